@@ -1,0 +1,14 @@
+// What this processor and its operating system can run. Asked of the portable build.
+#include "runtime.h"
+
+// 0: portable code only; 1: AVX2 and FMA too; 2: AVX-512 too.
+KATOK_API int katok_isa_level() {
+#if defined(__x86_64__)
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+  return __builtin_cpu_supports("avx512f") ? 2 : 1;
+#else
+  return 0;
+#endif
+}
+
+KATOK_API int katok_lanes() { return katok::kLanes; }

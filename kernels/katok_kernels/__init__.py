@@ -1,0 +1,28 @@
+"""Fused ops for models that keep or drop tokens. They depend on torch alone.
+
+The names in `__all__` are the public interface; modules that start with an underscore are not.
+"""
+
+from ._backends import BackendStatus, BackendUnavailable, backends
+from .adaln._op import adaln, gated_residual
+from .attention._op import attention, varlen_attention
+from .compact._op import compact, expand, gate_compact
+from .gate._op import GateOutput, gumbel_gate
+from .rope._op import rope3d, rope3d_table
+
+__all__ = [
+    "BackendStatus",
+    "BackendUnavailable",
+    "GateOutput",
+    "adaln",
+    "attention",
+    "backends",
+    "compact",
+    "expand",
+    "gate_compact",
+    "gated_residual",
+    "gumbel_gate",
+    "rope3d",
+    "rope3d_table",
+    "varlen_attention",
+]

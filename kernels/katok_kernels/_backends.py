@@ -1,0 +1,114 @@
+"""Which back ends exist here, and which one a call gets."""
+
+import functools
+import importlib
+import importlib.util
+import os
+import warnings
+from types import ModuleType
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _native
+
+COMMON = ("cpu", "triton", "reference")
+_KERNEL_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
+_PACKAGES = {"triton": "triton", "flash_attn": "katok[flash-attn]", "xformers": "katok[xformers]"}
+
+
+class BackendUnavailable(RuntimeError):
+    """A back end that was asked for by name cannot run on this machine."""
+
+
+class BackendStatus(NamedTuple):
+    """Whether a back end runs here; `detail` says on what, or why not. True when available."""
+
+    available: bool
+    detail: str
+
+    def __bool__(self) -> bool:
+        return self.available
+
+
+def backends() -> dict[str, BackendStatus]:
+    """Each back end's status on this machine."""
+    return {name: _status(name) for name in (*COMMON, "cuda", "flash_attn", "xformers")}
+
+
+def interpreting() -> bool:
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+@functools.cache
+def _installed(package: str) -> bool:
+    return importlib.util.find_spec(package) is not None
+
+
+def _status(name: str) -> BackendStatus:
+    if name == "reference":
+        return BackendStatus(True, "plain PyTorch")
+    try:
+        if name == "cpu":
+            return BackendStatus(True, _native.isa())
+        if name == "cuda":
+            _native.load("cuda_compact")
+    except OSError as error:
+        return BackendStatus(False, str(error))
+    if name in _PACKAGES and not _installed(name):
+        return BackendStatus(False, f"not installed; pip install '{_PACKAGES[name]}'")
+    if name == "triton" and interpreting():
+        return BackendStatus(True, "interpreter")
+    if not torch.cuda.is_available():
+        return BackendStatus(False, "no CUDA device")
+    return BackendStatus(True, "CUDA")
+
+
+def _mismatch(name: str, device: str, dtype: torch.dtype | None) -> str | None:
+    """Why a back end cannot take such tensors."""
+    on_cpu = name == "cpu" or (name == "triton" and interpreting() and device != "cuda")
+    if device != ("cpu" if on_cpu else "cuda"):
+        return f"does not take tensors on device {device}"
+    if dtype is not None and dtype not in _KERNEL_DTYPES:
+        return f"does not take dtype {dtype}"
+    if name == "triton" and interpreting() and dtype == torch.bfloat16:
+        return "does not take dtype torch.bfloat16 under the interpreter, which gets it wrong"
+    return None
+
+
+def _choose(backend: str | None, offered: tuple[str, ...], device: str, dtype: torch.dtype | None) -> str:
+    if backend is None:
+        for name in {"cpu": ("cpu",), "cuda": ("cuda", "triton")}.get(device, ()):
+            if name not in offered or _mismatch(name, device, dtype):
+                continue
+            if status := _status(name):
+                return name
+            if name == "cpu" and os.environ.get("KATOK_CPU_ISA"):
+                raise BackendUnavailable(status.detail)
+            if name != "cuda":
+                warnings.warn(f"katok_kernels is on its slow reference path: {status.detail}", stacklevel=1)
+        return "reference"
+    if backend not in offered:
+        raise ValueError(f"backend must be one of {', '.join(offered)} or None, not {backend!r}")
+    if backend != "reference":
+        if not (status := _status(backend)):
+            raise BackendUnavailable(f"backend {backend!r} is unavailable: {status.detail}")
+        if reason := _mismatch(backend, device, dtype):
+            raise ValueError(f"backend {backend!r} {reason}")
+    return backend
+
+
+# What torch.compiler.assume_constant_result sets; calling it would import the compiler, which takes seconds.
+_choose._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def choose(backend: str | None, x: Tensor, offered: tuple[str, ...] = COMMON, *, any_dtype: bool = False) -> str:
+    """The back end that runs on `x`: the one named, or the fastest that applies."""
+    return _choose(backend, offered, x.device.type, None if any_dtype else x.dtype)
+
+
+@functools.cache
+def implementation(op: str, backend: str) -> ModuleType:
+    """An op's module for a back end, imported on first use."""
+    return importlib.import_module(f"{__package__}.{op}._{backend}")

@@ -1,0 +1,49 @@
+"""Argument checks. Each failure is a ValueError that names the argument."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+Shape = tuple[int | str, ...]  # a name stands for any size
+
+
+def check_tensor(
+    name: str, x: Tensor, shape: Shape, like: Tensor | None = None, dtype: torch.dtype | None = None
+) -> None:
+    """`x` has this shape, `like`'s device, and this dtype (by default, any floating one)."""
+    check_layout(name, x, shape, like)
+    if not (x.is_floating_point() if dtype is None else x.dtype == dtype):
+        raise ValueError(f"{name} must have dtype {dtype or 'floating point'}, not {x.dtype}")
+
+
+def check_layout(name: str, x: Tensor, shape: Shape, like: Tensor | None = None) -> None:
+    if not isinstance(x, Tensor):
+        raise ValueError(f"{name} must be a tensor, not {type(x).__name__}")
+    if x.ndim != len(shape) or any(
+        not isinstance(n, str) and n != size for n, size in zip(shape, x.shape, strict=True)
+    ):
+        raise ValueError(f"{name} must have shape ({', '.join(map(str, shape))}), not {tuple(x.shape)}")
+    if like is not None and x.device != like.device:
+        raise ValueError(f"{name} is on device {x.device}, but the other arguments are on {like.device}")
+
+
+def check_offsets(name: str, cu_seqlens: Tensor, like: Tensor, entries: int | str = "B + 1") -> None:
+    check_tensor(name, cu_seqlens, (entries,), like, torch.int32)
+    if cu_seqlens.shape[0] == 0:
+        raise ValueError(f"{name} must have at least one entry")
+
+
+def check_offset_values(name: str, cu_seqlens: Tensor, total: int, longest: int | None = None) -> None:
+    """Checks the values where reading them is free. GPU kernels clamp them instead."""
+    if cu_seqlens.device.type != "cpu":
+        return
+    offsets = cu_seqlens.tolist()
+    lengths = [end - begin for begin, end in itertools.pairwise(offsets)]
+    if offsets[0] != 0 or min(lengths, default=0) < 0:
+        raise ValueError(f"{name} must start at 0 and never decrease")
+    if offsets[-1] > total:
+        raise ValueError(f"{name} ends at {offsets[-1]}, but there are only {total} tokens")
+    if longest is not None and max(lengths, default=0) > longest:
+        limit = name.replace("cu_seqlens", "max_seqlen")
+        raise ValueError(f"{limit} is {longest}, but {name} holds a sequence of {max(lengths)}")

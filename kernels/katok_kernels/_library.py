@@ -1,0 +1,47 @@
+"""Registration of custom ops under `torch.ops.katok`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import torch
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_LIBRARY = torch.library.Library("katok", "DEF")
+
+
+def custom_op(name: str, *, fake: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Like `torch.library.custom_op`, whose first call imports the compiler and so takes seconds."""
+
+    def register(function: Function) -> Function:
+        schema = torch.library.infer_schema(function, mutates_args=(), op_name=name)
+        _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
+        _LIBRARY.impl(name, function, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"katok::{name}", fake, lib=_LIBRARY)
+        return cast(Function, getattr(torch.ops.katok, name).default)
+
+    return register
+
+
+def differentiable(name: str, save: Callable[..., None], backward: Callable[..., Any]) -> None:
+    torch.library.register_autograd(f"katok::{name}", backward, setup_context=save, lib=_LIBRARY)
+
+
+def _refuse_second_derivative(ctx: Any, *gradients: Any) -> None:
+    raise RuntimeError("katok's kernels have no second derivative; use backend='reference'")
+
+
+def backward_op(name: str, *, fake: Callable[..., Any]) -> Callable[[Function], Function]:
+    """A custom op that computes gradients. Differentiating it raises, where torch would only warn."""
+
+    def register(function: Function) -> Function:
+        op = custom_op(name, fake=fake)(function)
+        torch.library.register_autograd(f"katok::{name}", _refuse_second_derivative, lib=_LIBRARY)
+        return op
+
+    return register
+
+
+def contiguous(x: torch.Tensor | None) -> torch.Tensor | None:
+    """For optional arguments. Ops fix layouts inside, where no compiler pass can change them again."""
+    return None if x is None else x.contiguous()

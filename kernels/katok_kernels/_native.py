@@ -1,0 +1,101 @@
+"""Loading and calling the compiled libraries."""
+
+import ctypes
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+ISAS = ("portable", "avx2", "avx512")  # in the order of katok_isa_level()
+_FOLDER = Path(__file__).parent
+
+
+class Heads(ctypes.Structure):
+    _fields_ = (("data", ctypes.c_void_p), ("token_stride", ctypes.c_int64), ("head_stride", ctypes.c_int64))
+
+
+class Rows(ctypes.Structure):
+    _fields_ = (("data", ctypes.c_void_p), ("stride", ctypes.c_int64))
+
+
+class RopeTable(ctypes.Structure):
+    _fields_ = (("data", ctypes.c_void_p), ("rows", ctypes.c_int64), ("width", ctypes.c_int64))
+
+
+def fields(kind: Any, names: str) -> tuple[tuple[str, Any], ...]:
+    """Structure fields of one type."""
+    return tuple((name, kind) for name in names.split())
+
+
+# These views hold bare pointers: the caller keeps the tensor alive until the call returns.
+def heads(x: Tensor) -> Heads:
+    return Heads(x.data_ptr(), x.stride(0), x.stride(1))
+
+
+def rows(x: Tensor) -> Rows:
+    return Rows(x.data_ptr(), x.stride(0))
+
+
+def rope_table(table: Tensor | None) -> RopeTable:
+    if table is None or not table.numel():
+        return RopeTable(None, 1, 0)
+    return RopeTable(table.data_ptr(), table.shape[0], 2 * table.shape[1])
+
+
+def pointer(x: Tensor | None) -> int | None:
+    return None if x is None else x.data_ptr()
+
+
+def unit_stride(x: Tensor) -> Tensor:
+    """`x` with a contiguous last axis, copied only if it has none."""
+    return x if x.stride(-1) == 1 else x.contiguous()
+
+
+def float_rows(x: Tensor) -> Tensor:
+    return unit_stride(x.float())
+
+
+@functools.cache
+def load(name: str) -> ctypes.CDLL:
+    """Raises OSError with the cause. torch is loaded by now, so its OpenMP runtime is the one found."""
+    path = _FOLDER / f"lib{name}.so"
+    if not path.exists():
+        compiler = "nvcc" if name.startswith("cuda") else "a C++17 compiler"
+        raise OSError(f"{path.name} was not built; reinstall katok with {compiler} on PATH")
+    return ctypes.CDLL(str(path))
+
+
+@functools.cache
+def runnable_isas() -> tuple[str, ...]:
+    """The builds that exist and that this processor runs, fastest last."""
+    level = load("cpu_portable").katok_isa_level()
+    return tuple(isa for isa in ISAS[: level + 1] if (_FOLDER / f"libcpu_{isa}.so").exists())
+
+
+def isa() -> str:
+    """The instruction set in use: KATOK_CPU_ISA, or else the fastest."""
+    runnable = runnable_isas()
+    chosen = os.environ.get("KATOK_CPU_ISA") or runnable[-1]
+    if chosen not in runnable:
+        raise OSError(f"KATOK_CPU_ISA={chosen}, but this machine runs only {', '.join(runnable)}")
+    return chosen
+
+
+def argument(value: Any) -> Any:
+    """A Python value as the C type that every entry point uses for it."""
+    if isinstance(value, Tensor):
+        return ctypes.c_void_p(value.data_ptr())
+    if isinstance(value, int):
+        return ctypes.c_int64(value)
+    if isinstance(value, float):
+        return ctypes.c_float(value)
+    return ctypes.byref(value) if isinstance(value, ctypes.Structure) else value
+
+
+def call(kernel: str, *arguments: Any) -> None:
+    """Runs a CPU kernel."""
+    if getattr(load(f"cpu_{isa()}"), f"katok_{kernel}")(*map(argument, arguments)):
+        raise torch.OutOfMemoryError(f"{kernel} could not allocate its scratch memory")

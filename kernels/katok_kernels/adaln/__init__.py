@@ -1,0 +1,1 @@
+"""Per-sample modulation of packed tokens."""

@@ -1,0 +1,116 @@
+"""The contract of adaln and gated_residual."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._backends import choose, implementation
+from .._checks import check_offset_values, check_offsets, check_tensor
+from .._library import backward_op, custom_op, differentiable
+from . import _reference
+
+
+def adaln(
+    x: Tensor, shift: Tensor, scale: Tensor, cu_seqlens: Tensor, *, eps: float = 1e-6, backend: str | None = None
+) -> Tensor:
+    """layer_norm(x) * (1 + scale[sample]) + shift[sample]. Rows after the last offset give zeros.
+
+    Args:
+        x: (total, C), packed.
+        shift, scale: (B, C), of one floating dtype, which may differ from that of `x`.
+        cu_seqlens: int32 (B + 1,).
+
+    Returns:
+        Like `x`.
+    """
+    backend = _checked(x, "scale", scale, cu_seqlens, backend)
+    check_tensor("shift", shift, tuple(scale.shape), x, scale.dtype)
+    if backend == "reference":
+        return _reference.adaln(x, shift, scale, cu_seqlens, eps)
+    return _adaln(x, shift, scale, cu_seqlens, eps, backend)
+
+
+def gated_residual(x: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor, *, backend: str | None = None) -> Tensor:
+    """x + gate[sample] * y. Rows after the last offset keep `x`.
+
+    Args:
+        x, y: (total, C), packed. Their dtypes may differ, as under autocast.
+        gate: (B, C).
+        cu_seqlens: int32 (B + 1,).
+
+    Returns:
+        Like `x`.
+    """
+    backend = _checked(x, "gate", gate, cu_seqlens, backend)
+    check_tensor("y", y, tuple(x.shape), x)
+    if backend == "reference":
+        return _reference.gated_residual(x, y, gate, cu_seqlens)
+    return _residual(x, y, gate, cu_seqlens, backend)
+
+
+def _checked(x: Tensor, name: str, per_sample: Tensor, cu_seqlens: Tensor, backend: str | None) -> str:
+    check_tensor("x", x, ("total", "C"))
+    check_tensor(name, per_sample, ("B", x.shape[1]), x)
+    check_offsets("cu_seqlens", cu_seqlens, x)
+    if cu_seqlens.shape[0] != per_sample.shape[0] + 1:
+        raise ValueError(f"cu_seqlens has {cu_seqlens.shape[0] - 1} samples, but {name} has {per_sample.shape[0]}")
+    backend = choose(backend, x)
+    if backend == "reference" and not torch.compiler.is_compiling():
+        check_offset_values("cu_seqlens", cu_seqlens, len(x))
+    return backend
+
+
+def _offsets(cu_seqlens: Tensor, x: Tensor) -> Tensor:
+    check_offset_values("cu_seqlens", cu_seqlens, len(x))
+    return cu_seqlens.contiguous()
+
+
+def _like(*tensors: Tensor) -> tuple[Tensor, ...]:
+    return tuple(x.new_empty(x.shape) for x in tensors)
+
+
+@custom_op("adaln", fake=lambda x, *_: x.new_empty(x.shape))
+def _adaln(x: Tensor, shift: Tensor, scale: Tensor, cu_seqlens: Tensor, eps: float, backend: str) -> Tensor:
+    return implementation("adaln", backend).adaln_forward(x, shift, scale, _offsets(cu_seqlens, x), eps)
+
+
+@backward_op("adaln_backward", fake=lambda _, x, scale, *__: _like(x, scale, scale))
+def _adaln_backward(
+    d_out: Tensor, x: Tensor, scale: Tensor, cu_seqlens: Tensor, eps: float, backend: str
+) -> tuple[Tensor, Tensor, Tensor]:
+    return implementation("adaln", backend).adaln_backward(d_out, x, scale, _offsets(cu_seqlens, x), eps)
+
+
+@custom_op("gated_residual", fake=lambda x, *_: x.new_empty(x.shape))
+def _residual(x: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor, backend: str) -> Tensor:
+    return implementation("adaln", backend).residual_forward(x, y, gate, _offsets(cu_seqlens, x))
+
+
+@backward_op("gated_residual_backward", fake=lambda _, y, gate, *__: _like(y, gate))
+def _residual_backward(
+    d_out: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor, backend: str
+) -> tuple[Tensor, Tensor]:
+    return implementation("adaln", backend).residual_backward(d_out, y, gate, _offsets(cu_seqlens, y))
+
+
+def _save_adaln(ctx: Any, inputs: tuple, output: Tensor) -> None:
+    x, _, scale, cu_seqlens, *ctx.settings = inputs
+    ctx.save_for_backward(x, scale, cu_seqlens)
+
+
+def _adaln_gradients(ctx: Any, d_out: Tensor) -> tuple:
+    return *_adaln_backward(d_out, *ctx.saved_tensors, *ctx.settings), None, None, None
+
+
+def _save_residual(ctx: Any, inputs: tuple, output: Tensor) -> None:
+    _, y, gate, cu_seqlens, *ctx.settings = inputs
+    ctx.save_for_backward(y, gate, cu_seqlens)
+
+
+def _residual_gradients(ctx: Any, d_out: Tensor) -> tuple:
+    return d_out, *_residual_backward(d_out, *ctx.saved_tensors, *ctx.settings), None, None
+
+
+differentiable("adaln", _save_adaln, _adaln_gradients)
+differentiable("gated_residual", _save_residual, _residual_gradients)

@@ -1,0 +1,1 @@
+"""Attention with a per-key bias and rotary positions, dense or packed."""

@@ -1,0 +1,1 @@
+"""Packing the kept tokens of a batch, and unpacking them."""

@@ -1,0 +1,1 @@
+"""The Gumbel keep-or-drop gate."""

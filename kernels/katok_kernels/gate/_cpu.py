@@ -1,0 +1,39 @@
+"""gumbel_gate on the C++ kernels."""
+
+import ctypes
+
+import torch
+from torch import Tensor
+
+from .._native import Rows, call, fields, float_rows, rows
+from ._problem import Problem
+
+
+class _Problem(ctypes.Structure):
+    _fields_ = (
+        *fields(Rows, "logits gumbel mu logvar noise"),
+        *fields(ctypes.c_int64, "tokens length width registers scale_latents threads"),
+        *fields(ctypes.c_float, "tau floor"),
+    )
+
+
+def _run(kernel: str, p: Problem, *arguments: object) -> None:
+    inputs = [float_rows(x.flatten(0, 1)) for x in p[:5]]
+    batch, length, width = p.mu.shape
+    sizes = batch * length, length, width, p.registers, p.scale_latents, torch.get_num_threads()
+    call(kernel, _Problem(*map(rows, inputs), *sizes, p.tau, p.floor), *arguments)
+
+
+def forward(p: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    latents = p.mu.new_empty(p.mu.shape, dtype=torch.float32)
+    mask, key_bias, kl = (latents.new_empty(p.mu.shape[:2]) for _ in range(3))
+    _run("gate_forward", p, latents, mask, key_bias, kl)
+    return latents.to(p.mu.dtype), mask, key_bias, kl
+
+
+def backward(d_latents: Tensor, d_mask: Tensor, d_bias: Tensor, d_kl: Tensor, p: Problem) -> tuple[Tensor, ...]:
+    d_latents = float_rows(d_latents.flatten(0, 1))
+    inputs = p.logits, p.mu, p.logvar
+    gradients = [d_latents.new_empty(x.shape) for x in inputs]
+    _run("gate_backward", p, rows(d_latents), d_mask, d_bias, d_kl, *gradients)
+    return tuple(gradient.to(x.dtype) for gradient, x in zip(gradients, inputs, strict=True))

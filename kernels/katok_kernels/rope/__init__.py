@@ -1,0 +1,1 @@
+"""3D rotary position embedding, with a fused RMS norm."""
