@@ -1,0 +1,5 @@
+"""For `python -m katok` and `torchrun -m katok`."""
+
+from .cli._main import main
+
+main()

@@ -1,0 +1,65 @@
+"""Small pieces that the tokenizer's and the generator's networks share."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+NORM_EPS = 1e-6
+
+
+def layer_norm(x: Tensor) -> Tensor:
+    return F.layer_norm(x, x.shape[-1:], eps=NORM_EPS)
+
+
+def gelu(x: Tensor) -> Tensor:
+    return F.gelu(x, approximate="tanh")
+
+
+class Linear(nn.Linear):
+    """Computes in its weight's dtype, so that a float32 residual stream can feed half-precision blocks."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.linear(x.to(self.weight.dtype), self.weight, self.bias)
+
+
+class Float32Linear(nn.Linear):
+    """Computes in float32 or wider, under autocast too."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        dtype = torch.promote_types(self.weight.dtype, torch.float32)
+        with torch.autocast(x.device.type, enabled=False):
+            return F.linear(x.to(dtype), self.weight.to(dtype), self.bias.to(dtype))
+
+
+class MLP(nn.Module):
+    def __init__(self, width: int, hidden: int) -> None:
+        super().__init__()
+        self.up, self.down = Linear(width, hidden), Linear(hidden, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.down(gelu(self.up(x)))
+
+
+class Block(nn.Module):
+    """A transformer layer: the unit of sharding, checkpointing, compiling and half precision."""
+
+
+def blocks(model: nn.Module) -> list[Block]:
+    return [module for module in model.modules() if isinstance(module, Block)]
+
+
+def init_truncated_normal(model: nn.Module) -> None:
+    for module in model.modules():
+        if isinstance(module, nn.Linear):
+            truncated_normal(module.weight)
+            if module.bias is not None:
+                nn.init.zeros_(module.bias)
+
+
+def truncated_normal(weight: Tensor) -> Tensor:
+    return weight if weight.is_meta else nn.init.trunc_normal_(weight, std=0.02, a=-0.04, b=0.04)
+
+
+def offsets(counts: Tensor) -> Tensor:
+    """cu_seqlens, int32 (B + 1,), of sequences with these lengths."""
+    return F.pad(counts.cumsum(0), (1, 0)).int()

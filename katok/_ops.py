@@ -1,0 +1,56 @@
+"""The fused ops bound to one back end, so that model code makes no such choice."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor
+
+import katok_kernels as kernels
+
+from ._errors import InputError
+
+_FOR_ALL = ("cpu", "triton", "reference")
+_FOR_ATTENTION = ("flash_attn", "xformers")
+_FOR_COMPACTION = ("cuda",)
+BACKENDS = (*_FOR_ALL, *_FOR_ATTENTION, *_FOR_COMPACTION)
+
+
+def _any_width(attend: Callable[..., Tensor], q: Tensor, k: Tensor, v: Tensor, *offsets: Any, **options: Any) -> Tensor:
+    """The kernels take head widths that are multiples of 4; the authors' format allows others."""
+    width = q.shape[-1]
+    if width % 4 == 0:
+        return attend(q, k, v, *offsets, **options)
+    return attend(*(F.pad(x, (0, -width % 4)) for x in (q, k, v)), *offsets, scale=width**-0.5, **options)[..., :width]
+
+
+class Ops:
+    """A back end that has only some of the ops leaves the others to the fastest that applies."""
+
+    def __init__(self, backend: str | None = None) -> None:
+        if backend is not None:
+            if backend not in BACKENDS:
+                raise InputError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}")
+            if not (status := kernels.backends()[backend]):
+                raise kernels.BackendUnavailable(f"backend {backend!r} is unavailable: {status.detail}")
+        self.backend = backend
+        common = backend if backend in _FOR_ALL else None
+        attention = backend if backend in _FOR_ATTENTION else common
+        compaction = backend if backend in _FOR_COMPACTION else common
+        self.attention = partial(_any_width, kernels.attention, backend=attention)
+        self.varlen_attention = partial(_any_width, kernels.varlen_attention, backend=attention)
+        self.rope3d = partial(kernels.rope3d, backend=common)
+        self.gumbel_gate = partial(kernels.gumbel_gate, backend=common)
+        self.adaln = partial(kernels.adaln, backend=common)
+        self.gated_residual = partial(kernels.gated_residual, backend=common)
+        self.compact = partial(kernels.compact, backend=compaction)
+        self.gate_compact = partial(kernels.gate_compact, backend=compaction)
+        self.expand = partial(kernels.expand, backend=compaction)
+
+    def name(self, device_type: str) -> str:
+        """The back end that attention runs on, there."""
+        fastest = {"cpu": "cpu", "cuda": "triton"}.get(device_type, "reference")
+        if self.backend in (*_FOR_ALL, *_FOR_ATTENTION):
+            return self.backend
+        return fastest if kernels.backends()[fastest] else "reference"

@@ -1,0 +1,67 @@
+"""The encoder: linear patches, registers, and FLUX's single-stream blocks without modulation."""
+
+import torch
+from einops import rearrange
+from torch import Tensor, nn
+
+from katok_kernels import rope3d_table
+
+from .._layers import Block, Float32Linear, Linear, gelu, layer_norm, truncated_normal
+from .._ops import Ops
+from ._config import TokenizerConfig, Triple
+from ._positions import positions, slab_phase, with_registers
+
+
+def patchify(video: Tensor, patch: Triple) -> Tensor:
+    """(B, C, T, H, W) -> (B, N, C * pt * ph * pw)."""
+    return rearrange(video, "b c (t x) (h y) (w z) -> b (t h w) (c x y z)", x=patch[0], y=patch[1], z=patch[2])
+
+
+class SingleStreamBlock(Block):
+    """Attention and MLP side by side, sharing one matrix in and one out."""
+
+    def __init__(self, config: TokenizerConfig, ops: Ops) -> None:
+        super().__init__()
+        self.ops, self.heads, self.split = ops, config.heads, (3 * config.width, config.mlp_width)
+        self.input = Linear(config.width, sum(self.split))
+        self.output = Linear(config.width + config.mlp_width, config.width)
+        self.query_gain = nn.Parameter(torch.ones(config.head_width))
+        self.key_gain = nn.Parameter(torch.ones(config.head_width))
+
+    def forward(self, x: Tensor, rope: Tensor) -> Tensor:
+        """x (B, L, D)."""
+        qkv, hidden = self.input(layer_norm(x)).split(self.split, dim=-1)
+        q, k, v = qkv.unflatten(-1, (3, self.heads, -1)).unbind(-3)
+        q = self.ops.rope3d(q, rope, norm_weight=self.query_gain)
+        k = self.ops.rope3d(k, rope, norm_weight=self.key_gain)
+        attended = self.ops.attention(q, k, v).flatten(-2)
+        return x + self.output(torch.cat([attended, gelu(hidden)], dim=-1))
+
+
+class Encoder(nn.Module):
+    def __init__(self, config: TokenizerConfig, ops: Ops) -> None:
+        super().__init__()
+        self.config = config
+        self.patchifier = Float32Linear(
+            config.channels * config.patch[0] * config.patch[1] * config.patch[2], config.width
+        )
+        self.registers = nn.Parameter(truncated_normal(torch.empty(config.registers, config.width)))
+        if config.slab_group > 1:
+            self.slab_embedding = nn.Parameter(truncated_normal(torch.empty(config.slab_group, config.width)))
+        self.blocks = nn.ModuleList(SingleStreamBlock(config, ops) for _ in range(config.encoder_layers))
+
+    def embed(self, patches: Tensor, grid: Triple) -> tuple[Tensor, Tensor]:
+        """Projected patches (B, N, D) -> the blocks' input (B, R + N, D) and its rotary table."""
+        config, device = self.config, patches.device
+        if config.slab_group > 1:
+            patches = patches + self.slab_embedding[slab_phase(grid, config.slab_group, device)]
+        rows = torch.cat([self.registers.expand(len(patches), -1, -1), patches], dim=1)
+        return rows, rope3d_table(with_registers(positions(config, grid, device), config.registers), config.head_width)
+
+    def forward(self, video: Tensor) -> Tensor:
+        """(B, C, T, H, W) -> (B, R + N, D), with no final norm."""
+        grid = self.config.grid(video.shape[2:])
+        x, rope = self.embed(self.patchifier(patchify(video, self.config.patch)), grid)
+        for block in self.blocks:
+            x = block(x, rope)
+        return x

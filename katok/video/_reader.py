@@ -1,0 +1,123 @@
+"""Opening any input, and choosing frames from it."""
+
+import contextlib
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _limits
+from .._errors import InputError, warn
+from .._files import PathLike
+from ._container import Container
+from ._images import FrameFolder, Picture, identify
+from ._source import Size, Source
+
+SizeLike = int | tuple[int, int] | None
+
+
+def open_source(path: PathLike) -> contextlib.closing[Source]:
+    """A path is always a file or a folder, never a URL."""
+    if Path(path).is_dir():
+        return contextlib.closing(FrameFolder(Path(path)))
+    if Path(path).exists() and not Path(path).is_file():
+        raise InputError(f"{path} is not a regular file; save the stream to one first")
+    return open_file(Path(path).open("rb"), str(path))
+
+
+def open_file(file: BinaryIO, name: str) -> contextlib.closing[Source]:
+    """Takes over `file`. What it holds decides how it is read, not its name."""
+    try:
+        if not file.read(1):
+            raise InputError(f"{name} is empty")
+        file.seek(0)
+        motion_jpeg = name.lower().endswith((".mjpeg", ".mjpg"))  # which starts like a still
+        image = None if motion_jpeg else identify(file, name)
+        return contextlib.closing(Container(file, name) if image is None else Picture(image, file, name))
+    except BaseException:
+        file.close()
+        raise
+
+
+def parse_size(text: str | None) -> Size | None:
+    """`N` or `HxW`."""
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"([0-9]{1,9})(?:[xX]([0-9]{1,9}))?", text)):
+        raise InputError(f"size must be N or HxW, such as 256 or 368x640, not {text!r}")
+    return int(match[1]), int(match[2] or match[1])
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which frames to read, and at what size. By default all, at the size a player shows."""
+
+    size: Size | None = None
+    frames: int | None = None
+    start: int = 0
+    stride: int = 1
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            _limits.check_frame_size("size", *self.size)
+        if self.frames is not None:
+            _limits.check_range("frames", self.frames, 1, _limits.FRAMES)
+        _limits.check_range("start", self.start, 0, _limits.FRAMES)
+        _limits.check_range("stride", self.stride, 1, _limits.FRAMES)
+
+    def expected(self, source: Source) -> int:
+        available = len(range(self.start, source.count, self.stride))
+        return min(available, self.frames or available)
+
+    def rate(self, source: Source) -> Fraction:
+        """The rate at which the chosen frames last as long as they did."""
+        return source.rate(self.start, self.start + self.expected(source) * self.stride) / self.stride
+
+    def stream(self, source: Source, *, strict: bool = False) -> Iterator[Tensor]:
+        """uint8 (3, H, W) frames. Too few, or a damaged file, is a warning, or with `strict` an error."""
+        count = 0
+        for frame in itertools.islice(source.frames(self.start, self.stride, self.size or source.size), self.frames):
+            count += 1
+            yield torch.from_numpy(frame if frame.flags.writeable else np.array(frame)).permute(2, 0, 1)
+        if not count:
+            raise InputError(f"{source.name} has no frame at start={self.start}; it has {source.count}")
+        if source.damage:
+            problem = f"{source.name} is damaged or cut short: {source.damage}; {count} frames were read"
+        elif count < (self.frames or 0):
+            problem = f"{source.name} gives only {count} of the {self.frames} frames asked for"
+        else:
+            return
+        if strict:
+            raise InputError(problem)
+        warn(problem)
+
+    def read(self, source: Source, *, strict: bool = False) -> Tensor:
+        """uint8 (3, T, H, W)."""
+        return torch.stack(list(self.stream(source, strict=strict)), dim=1)
+
+
+def to_float(pixels: Tensor) -> Tensor:
+    """uint8 -> [-1, 1]."""
+    return pixels.float().div_(127.5).sub_(1)
+
+
+def read_video(
+    path: PathLike, *, size: SizeLike = None, frames: int | None = None, start: int = 0, stride: int = 1
+) -> Tensor:
+    """A video, an image or a folder of frames, as a player shows it: float (3, T, H, W) in [-1, 1].
+
+    Args:
+        size: `N` for the centre square, or `(H, W)`; the picture is cropped to that shape, never stretched.
+        frames: at most this many; fewer, or a damaged file, comes with a `KatokWarning`.
+        start, stride: the first frame, and the step to the next.
+    """
+    selection = Selection((size, size) if isinstance(size, int) else size, frames, start, stride)
+    with open_source(path) as source:
+        return to_float(selection.read(source))
