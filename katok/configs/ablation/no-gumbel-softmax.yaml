@@ -1,0 +1,3 @@
+extends: full.yaml
+output: runs/ablation/no-gumbel-softmax
+gate: {gumbel: false}

@@ -1,0 +1,3 @@
+extends: full.yaml
+output: runs/ablation/no-registers
+model: {registers: 0}

@@ -1,0 +1,3 @@
+extends: kinetics600-cascaded.yaml
+output: runs/kinetics600-joint
+model: {variant: joint}

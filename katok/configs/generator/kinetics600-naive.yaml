@@ -1,0 +1,3 @@
+extends: kinetics600-cascaded.yaml
+output: runs/kinetics600-naive
+model: {variant: naive}

@@ -1,0 +1,3 @@
+extends: ucf101-cascaded.yaml
+output: runs/sky-cascaded
+conditional: false

@@ -1,0 +1,3 @@
+extends: sky-cascaded.yaml
+output: runs/sky-joint
+model: {variant: joint}

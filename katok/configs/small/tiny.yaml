@@ -1,0 +1,40 @@
+# The bundled tokenizer. It starts from a linear codec and trains with the paper's Gumbel objective.
+recipe: tokenizer
+output: runs/tiny
+model:
+  width: 192
+  heads: 3
+  mlp_ratio: 2
+  encoder_layers: 2
+  decoder_layers: 3
+  decoder_patch: [8, 16, 16]
+  latent_positions: true
+  slab_group: 2
+  passes: [[16, 256, 256]]
+  overlap: [2, 8, 8]
+codec_start: {clips: 2048, threshold: 4.0e-4}
+steps: 6000
+batch: 8
+ema_decay: 0.998
+optimizer:
+  lr: 1.0e-4
+  betas: [0.9, 0.99]
+  weight_decay: 0
+  warmup: 100
+  lr_scales: # the parts that start as the codec move slowly
+    "*.encoder.*": 0.05
+    "*.patchifier.*": 0.003
+    "*.decoder.blocks.0.*": 0.1
+    "*.gate.logits.*": 3
+loss: {video_lpips: 0, alignment: 0, latent_noise: 0, kl: 0, sparsity: 0.01}
+data:
+  shapes: [[16, 128, 128]]
+  validation_shape: [16, 256, 256]
+  flip: true
+  preload: 10
+  preload_sides: [224, 320]
+  flat_share: 0.02
+  workers: 2
+validate_every: 500
+save_every: 500
+export_dtype: float16

@@ -1,0 +1,3 @@
+extends: lambda-0.01.yaml
+output: runs/sparsity/lambda-0.005
+loss: {sparsity: 0.005}

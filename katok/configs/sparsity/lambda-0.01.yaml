@@ -1,0 +1,6 @@
+# The paper's sweep of the sparsity weight: stage 1, with symmetric patches, for 70K steps.
+extends: tokenizer/stage1
+output: runs/sparsity/lambda-0.01
+steps: 70000
+model: {decoder_patch: [8, 16, 16]}
+loss: {sparsity: 0.01}

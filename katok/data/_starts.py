@@ -1,0 +1,36 @@
+"""Reading the same frames of every clip, for evaluation and caching."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._errors import InputError, one_line
+from ..video._reader import Selection
+from ._clip import Clip
+from ._prefetch import prefetched
+
+
+class Loaded(NamedTuple):
+    """A clip's frames, or why they cannot be had."""
+
+    clip: Clip
+    runs: list[Tensor]  # each uint8 (3, T, H, W)
+    problem: str | None = None
+
+
+def load(clip: Clip, selection: Selection, runs: int = 1) -> Loaded:
+    """The selected frames. Further runs are spread evenly over the rest of the clip, as far as distinct ones fit."""
+    try:
+        with clip.open() as source:
+            room = max(0, source.count - selection.start - ((selection.frames or 1) - 1) * selection.stride - 1)
+            starts = sorted({selection.start + room * run // max(1, runs - 1) for run in range(runs)})
+            chosen = (Selection(selection.size, selection.frames, start, selection.stride) for start in starts)
+            return Loaded(clip, [run.read(source, strict=True) for run in chosen])
+    except (InputError, OSError) as error:
+        return Loaded(clip, [], one_line(error))
+
+
+def load_all(clips: Sequence[Clip], selection: Selection, workers: int = 0, runs: int = 1) -> Iterator[Loaded]:
+    return prefetched(functools.partial(load, selection=selection, runs=runs), list(clips), workers)

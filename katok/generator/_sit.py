@@ -1,0 +1,139 @@
+"""SiT on packed tokens. One network serves as content model, joint model and mask prior."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._layers import MLP, Block, Float32Linear, Linear
+from .._ops import Ops
+from ._config import Size
+from ._packing import Packing
+
+_FREQUENCIES = 128
+_QK_EPS = 2.0**-23
+
+
+class Condition(NamedTuple):
+    """Each is (B,), but for the positions. Time runs from 0, noise, to 1, data."""
+
+    time: Tensor
+    labels: Tensor
+    counts: Tensor  # the token budget, registers included; 0 for none
+    position_time: Tensor | None = None
+    positions: Tensor | None = None  # (total, 3)
+
+
+def sinusoids(values: Tensor, frequencies: int) -> tuple[Tensor, Tensor]:
+    """(N,) -> cosines and sines, each (N, frequencies)."""
+    rates = torch.exp(-math.log(10000) * torch.arange(frequencies, device=values.device) / frequencies)
+    angles = values.float()[:, None] * rates
+    return angles.cos(), angles.sin()
+
+
+class Embedder(nn.Module):
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__()
+        self.up, self.down = Float32Linear(inputs, width), Float32Linear(width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Vectors (N, inputs), or scalars (N,) through their sinusoids -> (N, D)."""
+        return self.down(F.silu(self.up(torch.cat(sinusoids(x, _FREQUENCIES), dim=1) if x.ndim == 1 else x)))
+
+
+class SiTBlock(Block):
+    """adaLN-Zero. The modulation is computed once a sample, and the ops spread it over its tokens."""
+
+    def __init__(self, size: Size, ops: Ops) -> None:
+        super().__init__()
+        self.ops, self.heads = ops, size.heads
+        self.modulation = Linear(size.width, 6 * size.width)
+        self.qkv, self.output = Linear(size.width, 3 * size.width), Linear(size.width, size.width)
+        self.query_gain = nn.Parameter(torch.ones(size.width // size.heads)) if size.qk_norm else None
+        self.key_gain = nn.Parameter(torch.ones(size.width // size.heads)) if size.qk_norm else None
+        self.mlp = MLP(size.width, size.mlp_width)
+
+    def forward(self, x: Tensor, condition: Tensor, cu_seqlens: Tensor, longest: int) -> Tensor:
+        """x (total, D); condition (B, D)."""
+        ops = self.ops
+        shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = self.modulation(condition).chunk(6, dim=1)
+        q, k, v = self.qkv(ops.adaln(x, shift, scale, cu_seqlens)).unflatten(1, (3, self.heads, -1)).unbind(1)
+        if self.query_gain is not None:
+            q = ops.rope3d(q, None, norm_weight=self.query_gain, eps=_QK_EPS)
+            k = ops.rope3d(k, None, norm_weight=self.key_gain, eps=_QK_EPS)
+        attended = ops.varlen_attention(q, k, v, cu_seqlens, cu_seqlens, longest, longest)
+        x = ops.gated_residual(x, self.output(attended.flatten(1)), gate, cu_seqlens)
+        return ops.gated_residual(x, self.mlp(ops.adaln(x, mlp_shift, mlp_scale, cu_seqlens)), mlp_gate, cu_seqlens)
+
+
+class Inputs(NamedTuple):
+    """What a SiT is told, beyond its noisy rows and their time."""
+
+    labels: int  # rows of the label table; 0 for none
+    counts: bool
+    position_time: bool = False
+    row_table: Tensor | None = None  # (rows, D), fixed, added by a row's place in its sample
+    unplaced_rows: int | None = None  # if set, positions are embedded, in all but this many leading rows
+
+
+class SiT(nn.Module):
+    def __init__(self, size: Size, channels: int, inputs: Inputs, ops: Ops) -> None:
+        super().__init__()
+        width, self.ops, self._unplaced_rows = size.width, ops, inputs.unplaced_rows
+        self.input = Float32Linear(channels, width)
+        self.row_table = None if inputs.row_table is None else nn.Parameter(inputs.row_table, requires_grad=False)
+        self.position_embedder = None if inputs.unplaced_rows is None else Embedder(3, width)
+        self.time_embedder = Embedder(2 * _FREQUENCIES, width)
+        self.count_embedder = Embedder(2 * _FREQUENCIES, width) if inputs.counts else None
+        self.position_time_embedder = Embedder(2 * _FREQUENCIES, width) if inputs.position_time else None
+        self.label_table = nn.Parameter(torch.randn(inputs.labels, width) * 0.02) if inputs.labels else None
+        self.blocks = nn.ModuleList(SiTBlock(size, ops) for _ in range(size.depth))
+        self.final_modulation, self.output = Float32Linear(width, 2 * width), Float32Linear(width, channels)
+        for name, layer in self.named_modules():
+            if isinstance(layer, nn.Linear):
+                nn.init.zeros_(layer.bias)
+                if name.endswith("modulation") or layer is self.output:  # every block starts as the identity
+                    nn.init.zeros_(layer.weight)
+                elif "embedder" in name and "position_embedder" not in name:
+                    nn.init.normal_(layer.weight, std=0.02)
+                else:
+                    nn.init.xavier_uniform_(layer.weight)
+
+    def forward(self, x: Tensor, packing: Packing, given: Condition) -> Tensor:
+        """The velocity of x (total, C)."""
+        condition = self.time_embedder(given.time)
+        if self.label_table is not None:
+            condition = condition + F.embedding(given.labels, self.label_table)
+        if self.position_time_embedder is not None:
+            condition = condition + self.position_time_embedder(given.position_time)
+        if self.count_embedder is not None:
+            condition = condition + self.count_embedder(given.counts) * (given.counts > 0)[:, None]
+        condition = F.silu(condition)
+
+        x = self.input(x)
+        if self.row_table is not None:
+            x = x + self.row_table[packing.row]
+        if self.position_embedder is not None and given.positions is not None:
+            x = x + self.position_embedder(given.positions) * (packing.row >= self._unplaced_rows)[:, None]
+        for block in self.blocks:
+            x = block(x, condition, packing.cu_seqlens, packing.longest)
+        return self.output(self.ops.adaln(x, *self.final_modulation(condition).chunk(2, dim=1), packing.cu_seqlens))
+
+
+def order_table(rows: int, width: int) -> Tensor:
+    """(rows, width): sines, then cosines, of each row's number."""
+    return F.pad(torch.cat(sinusoids(torch.arange(rows), width // 2)[::-1], dim=1), (0, width % 2))
+
+
+def grid_table(cells: Tensor, width: int) -> Tensor:
+    """(G, width): a third of the channels for each axis of cells (G, 3)."""
+    parts = [part for axis in cells.unbind(1) for part in sinusoids(axis, width // 6)[::-1]]
+    return F.pad(torch.cat(parts, dim=1), (0, width % 6))
+
+
+def forward_flops(size: Size, counts: Tensor) -> Tensor:
+    """For each sample of `counts` tokens."""
+    layer = counts * (4 * size.width**2 + 2 * size.width * size.mlp_width + 2 * counts * size.width) + 6 * size.width**2
+    return 2.0 * size.depth * layer

@@ -1,0 +1,78 @@
+"""The reconstruction GAN: a discriminator that sees a clip and its reconstruction, and tells which comes first."""
+
+import copy
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._errors import InputError
+from .._layers import Float32Linear, init_truncated_normal
+from ..tokenizer._encoder import Encoder, patchify
+
+
+class Discriminator(nn.Module):
+    """Starts as the encoder. A second patchifier, behind an affine map of zeros, brings in the second clip."""
+
+    def __init__(self, encoder: Encoder, taps: tuple[int, ...]) -> None:
+        super().__init__()
+        config, self._taps = encoder.config, taps
+        if not config.registers:
+            raise InputError("the discriminator reads register tokens, and this model has none")
+        if not taps or len(set(taps)) < len(taps) or min(taps) < 0 or max(taps) >= config.encoder_layers:
+            raise InputError(
+                f"gan.layers must be distinct encoder layers, 0 to {config.encoder_layers - 1}, not {taps}"
+            )
+        self.encoder = copy.deepcopy(encoder)
+        del self.encoder.blocks[max(taps) + 1 :]
+        self.second_patchifier = copy.deepcopy(encoder.patchifier)
+        self.second_scale = nn.Parameter(torch.zeros(config.width))
+        self.second_shift = nn.Parameter(torch.zeros(config.width))
+        self.head = Float32Linear(len(taps) * config.registers * config.width, 1)
+        init_truncated_normal(self.head)
+
+    def forward(self, first: Tensor, second: Tensor) -> Tensor:
+        """Two of (B, 3, T, H, W) -> (B,): the logit that the first is the real one."""
+        config = self.encoder.config
+        patches = self.encoder.patchifier(patchify(first, config.patch))
+        patches = (
+            patches + self.second_patchifier(patchify(second, config.patch)) * self.second_scale + self.second_shift
+        )
+        x, rope = self.encoder.embed(patches, config.grid(first.shape[2:]))
+        features = []
+        for index, block in enumerate(self.encoder.blocks):
+            x = block(x, rope)
+            if index in self._taps:
+                features.append(x[:, : config.registers].flatten(1))
+        return self.head(torch.cat(features, dim=1)).flatten().clone()  # FSDP hooks cannot follow a view
+
+
+def _both_orders(real: Tensor, fake: Tensor) -> tuple[Tensor, Tensor]:
+    """The "real" input is [real, fake], and the "fake" one is [fake, real]."""
+    return torch.cat([real, fake]), torch.cat([fake, real])
+
+
+def generator_loss(discriminator: nn.Module, real: Tensor, fake: Tensor) -> Tensor:
+    """Non-saturating: each order should pass for the other. -> (B,)."""
+    real_order, fake_order = discriminator(*_both_orders(real, fake)).chunk(2)
+    return F.softplus(-fake_order) + F.softplus(real_order)
+
+
+def discriminator_losses(
+    discriminator: nn.Module, real: Tensor, fake: Tensor, noise: Tensor, gamma: float, epsilon: float
+) -> dict[str, Tensor]:
+    """The GAN loss, and approximate R1 and R2: gamma / 2 * ((D(x + eps n) - D(x)) / eps)^2. Each is (B,).
+
+    Args:
+        noise: (2, B, 3, T, H, W), for the real and the fake clip.
+    """
+    clean = _both_orders(real, fake)
+    nudged = _both_orders(real + epsilon * noise[0], fake + epsilon * noise[1])
+    with torch.autocast(real.device.type, enabled=False):  # epsilon is below bfloat16's resolution
+        logits = discriminator(*(torch.cat(pair) for pair in zip(clean, nudged, strict=True)))
+    real_order, fake_order, real_nudged, fake_nudged = logits.chunk(4)
+    return {
+        "discriminator": F.softplus(-real_order) + F.softplus(fake_order),
+        "r1": gamma / 2 * ((real_nudged - real_order) / epsilon).square(),
+        "r2": gamma / 2 * ((fake_nudged - fake_order) / epsilon).square(),
+    }

@@ -1,0 +1,88 @@
+"""Finding the weights of pretrained networks. A missing network is an error, never a stand-in."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import InputError, one_line
+from .._extras import require
+from .._folders import download, looks_like_hub_id, read_tensors
+
+Network = TypeVar("Network", bound=nn.Module)
+
+_SUFFIXES = (".safetensors", ".pth", ".pt", ".bin")
+
+
+def find(source: str | None, what: str, how: str, *, folder: bool = False) -> Path:
+    """A path, a hub id, or `hub/id:file`. `how` says how to supply the network."""
+    if not source:
+        raise InputError(f"the {what} weights are needed: {how}")
+    if (path := Path(source).expanduser()).exists():
+        return path
+    repository, _, file = source.partition(":")
+    if not looks_like_hub_id(repository) or repository.endswith(_SUFFIXES):
+        raise InputError(f"the {what} weights {source} do not exist: {how}")
+    try:
+        patterns = [file] if file else ["*.json", "*.safetensors"] if folder else [f"*{end}" for end in _SUFFIXES]
+        found = download(repository, patterns)
+    except InputError as error:
+        raise InputError(f"the {what} weights could not be fetched ({error}): {how}") from error
+    files = [found] if folder else [path for pattern in patterns for path in found.rglob(pattern)]
+    if len(files) != 1:
+        raise InputError(f"{repository} has {len(files)} weight files; name the {what} one as {repository}:FILE")
+    return files[0]
+
+
+def state_dict(source: str | None, what: str, how: str, torchvision_name: str, extra: str) -> Mapping[str, Tensor]:
+    """As `find`, or `torchvision` for that library's own download. A .pth file may hold tensors and nothing else."""
+    models = require("torchvision.models", extra)
+    if source == "torchvision":
+        weights = models.get_weight(torchvision_name)
+        cached = Path(torch.hub.get_dir(), "checkpoints", weights.url.rpartition("/")[2])
+        if not cached.exists() and os.environ.get("HF_HUB_OFFLINE", "0").lower() not in ("0", "false", ""):
+            raise InputError(f"the {what} weights are not cached, and HF_HUB_OFFLINE is set: {how}")
+        try:
+            return weights.get_state_dict(weights_only=True, check_hash=True)
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"the {what} weights could not be fetched ({one_line(error)}): {how}") from error
+    path = find(source, what, how)
+    if path.suffix == ".safetensors":
+        return read_tensors(path)
+    try:
+        loaded = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # torch raises whatever its parser meets
+        raise InputError(f"{path} does not hold plain tensors ({type(error).__name__}): {how}") from error
+    if not isinstance(loaded, Mapping):
+        raise InputError(f"{path} does not hold a state dict: {how}")
+    return loaded
+
+
+def fill(network: nn.Module, weights: Mapping[str, Tensor], prefix: str, what: str) -> None:
+    """Loads the tensors under `prefix`; every one of the network's must be there."""
+    wanted = network.state_dict()
+    for name, tensor in wanted.items():
+        found = weights.get(prefix + name, tensor if name.endswith("num_batches_tracked") else None)
+        if not isinstance(found, Tensor) or found.shape != tensor.shape:
+            raise InputError(f"these are not the {what} weights: {prefix}{name} is missing or has another shape")
+        wanted[name] = found
+    network.load_state_dict(wanted)
+
+
+def frozen(network: Network) -> Network:
+    return network.eval().requires_grad_(False)
+
+
+def standardized(x: Tensor, mean: tuple[float, ...], std: tuple[float, ...]) -> Tensor:
+    """(B, 3, ...) in [-1, 1], for a network that wants (x - mean) / std of values in [0, 1].
+
+    Channel by channel, since a tensor of constants would be a copy to the device that the host waits for.
+    """
+    channels = zip(x.unbind(1), mean, std, strict=True)
+    return torch.stack([(channel + (1 - 2 * m)) / (2 * s) for channel, m, s in channels], dim=1)
+
+
+IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)

@@ -1,0 +1,1 @@
+"""The one trainer, its recipes, and sharding."""

@@ -1,0 +1,112 @@
+"""Training checkpoints: sharded tensors by `torch.distributed.checkpoint`, and a JSON record of the run.
+
+Noise and data order are functions of the seed and the step, so those two are the random state and data position.
+"""
+
+import contextlib
+import pickle
+import re
+import shutil
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import Tensor
+from torch.distributed.checkpoint.api import CheckpointException
+
+from .._errors import InputError, one_line
+from .._ranks import Ranks
+from .._schema import read_record, write_record
+
+_FORMAT, _VERSION, _RECORD = "katok-checkpoint", 1, "run.json"
+_INDEX_CLASSES = re.compile(
+    r"torch\.distributed\.checkpoint\.(metadata\.([A-Z]\w+|_MEM_FORMAT_ENCODING)|filesystem\._StorageInfo)"
+    r"|torch\.(Size|b?float\d+|u?int\d+|bool|serialization\._get_layout)|pathlib(\._local)?\.\w*Path"
+)
+
+
+@dataclass(frozen=True)
+class Record:
+    step: int  # steps done
+    seconds: float  # spent on them
+    config: dict[str, Any]  # the run's
+    model: dict[str, Any]  # the model folder's
+
+
+class _IndexUnpickler(pickle.Unpickler):
+    """The library's index is a pickle; this one can build its plain records and nothing else."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if not _INDEX_CLASSES.fullmatch(f"{module}.{name}"):
+            raise pickle.UnpicklingError(f"its index refers to {module}.{name}")
+        return super().find_class(module, name)
+
+
+class _Reader(dcp.FileSystemReader):
+    def read_metadata(self, *_: Any, **__: Any) -> dcp.Metadata:
+        with Path(self.path, ".metadata").open("rb") as file:
+            metadata = _IndexUnpickler(file).load()
+        if not all(isinstance(item, dcp.TensorStorageMetadata) for item in metadata.state_dict_metadata.values()):
+            raise pickle.UnpicklingError("it holds objects other than tensors")
+        return metadata
+
+
+@contextlib.contextmanager
+def _library(action: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "torch.distributed is (disabled|unavailable)")
+            yield
+    except (CheckpointException, pickle.UnpicklingError, EOFError) as error:
+        cause = next(iter(error.failures.values()))[0] if isinstance(error, CheckpointException) else error
+        raise InputError(f"cannot {action}: {one_line(cause)}") from None
+
+
+def complete(run: Path) -> list[Path]:
+    """A run's checkpoints, oldest first. One gets its name only once it is whole."""
+    found = (path for path in (run / "checkpoints").glob("step-*") if re.fullmatch(r"step-\d+", path.name))
+    return sorted(found, key=lambda path: int(path.name[5:]))
+
+
+def save(run: Path, state: dict[str, Tensor], record: Record, ranks: Ranks, keep: int) -> None:
+    target = run / "checkpoints" / f"step-{record.step:08d}"
+    partial = target.with_suffix(".partial")
+    if ranks.first:
+        for stale in target.parent.glob("*.partial"):
+            shutil.rmtree(stale)
+    ranks.barrier()
+    with _library(f"write {target}"):
+        dcp.save(state, checkpoint_id=partial, process_group=ranks.host_group, no_dist=ranks.size == 1)
+    if ranks.first:
+        write_record(partial / _RECORD, _FORMAT, _VERSION, record)
+        partial.rename(target)
+        for old in complete(run)[: -keep or 0]:
+            shutil.rmtree(old.rename(old.with_suffix(".partial")))  # never half of one under a good name
+    ranks.barrier()
+
+
+def record_of(checkpoint: Path) -> Record:
+    return read_record(checkpoint / _RECORD, _FORMAT, _VERSION, Record)
+
+
+def load(checkpoint: Path, state: dict[str, Tensor], ranks: Ranks | None = None) -> None:
+    """Fills `state` in place, however it is sharded. Without `ranks`, this process reads alone."""
+    alone = ranks is None or ranks.size == 1
+    with _library(f"load {checkpoint}"):
+        dcp.load(state, storage_reader=_Reader(checkpoint), process_group=ranks and ranks.host_group, no_dist=alone)
+
+
+def averaged_weights(checkpoint: Path, network: str) -> dict[str, Tensor]:
+    """A network's whole state dict, with the EMA in place of the weights."""
+    with _library(f"load {checkpoint}"):
+        index = _Reader(checkpoint).read_metadata().state_dict_metadata
+    keys = {
+        key.split("/")[2]: key for part in ("weights", "ema") for key in index if key.startswith(f"{network}/{part}/")
+    }
+    state = {key: torch.empty(index[key].size, dtype=index[key].properties.dtype) for key in keys.values()}  # type: ignore[union-attr]
+    load(checkpoint, state)
+    return {name: state[key] for name, key in keys.items()}

@@ -1,0 +1,66 @@
+"""Compiling, activation checkpointing and FSDP2, applied to a network from outside."""
+
+import functools
+import os
+
+import torch
+from torch import Tensor, nn
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
+from torch.distributed.fsdp import FSDPModule, MixedPrecisionPolicy, fully_shard
+from torch.distributed.tensor import DTensor
+from torch.utils.checkpoint import checkpoint
+
+from .._errors import InputError
+from .._layers import blocks
+from .._ranks import Ranks
+from ._config import RunConfig
+from ._recipe import Network
+
+
+def shard_ranks(config: RunConfig, ranks: int) -> int:
+    shards = config.shard_ranks or min(ranks, int(os.environ.get("LOCAL_WORLD_SIZE", ranks)))
+    if ranks % shards:
+        raise InputError(f"shard_ranks={shards} must divide the {ranks} ranks")
+    return shards
+
+
+def make_mesh(config: RunConfig, ranks: Ranks) -> DeviceMesh | None:
+    """Shards within a node, where links are fast, and replicates across nodes."""
+    if ranks.size == 1:
+        return None
+    shards = shard_ranks(config, ranks.size)
+    if shards == ranks.size:
+        return init_device_mesh(ranks.device.type, (shards,))
+    return init_device_mesh(ranks.device.type, (ranks.size // shards, shards), mesh_dim_names=("replicate", "shard"))
+
+
+def parallelize(network: Network, config: RunConfig, mesh: DeviceMesh | None) -> None:
+    """Blocks are gathered in bfloat16 where that is on; the rest, and all gradient sums, stay in float32."""
+    half = config.precision == "bf16" and not network.float32
+    policy = MixedPrecisionPolicy(torch.bfloat16 if half else None, torch.float32, cast_forward_inputs=False)
+    for block in blocks(network.module):
+        if config.compile:
+            block.forward = torch.compile(block.forward, fullgraph=True)
+        if config.activation_checkpointing:  # blocks draw no noise, so there is no random state to keep
+            block.forward = functools.partial(checkpoint, block.forward, use_reentrant=False, preserve_rng_state=False)
+        if mesh is not None:
+            fully_shard(block, mesh=mesh, mp_policy=policy)
+    if mesh is not None:
+        empty = {parameter for parameter in network.module.parameters() if not parameter.numel()}
+        fully_shard(network.module, mesh=mesh, ignored_params=empty)
+
+
+def reduce_gradients(module: nn.Module, now: bool) -> None:
+    """While gradients accumulate, ranks need not talk."""
+    if isinstance(module, FSDPModule):
+        module.set_requires_gradient_sync(now)
+
+
+def local(x: Tensor) -> Tensor:
+    """This rank's part of a tensor, sharing its memory."""
+    return x.detach().to_local() if isinstance(x, DTensor) else x.detach()
+
+
+def whole(x: Tensor) -> Tensor:
+    """A copy on the host. Every rank must call this."""
+    return (x.detach().full_tensor() if isinstance(x, DTensor) else x.detach()).to("cpu", copy=True)
