@@ -1,0 +1,1 @@
+"""The `katok` command. Each file is one command; heavy imports wait until it runs, so that --help is quick."""

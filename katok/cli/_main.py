@@ -1,0 +1,89 @@
+"""Choosing a command, and turning failures into one line."""
+
+import importlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .._errors import InputError, KatokWarning, one_line
+
+_COMMANDS = {
+    "demo": "tokenize a drawn clip, or yours, and show what was kept",
+    "encode": "a video to a .katok token file",
+    "decode": "a .katok token file to a video",
+    "reconstruct": "a video to tokens and back",
+    "info": "the back ends here, or what a file holds",
+    "train": "train a tokenizer or a generator",
+    "cache": "encode a data set once, for training generators",
+    "sample": "generate videos",
+    "eval reconstruction": "PSNR, SSIM, LPIPS, rFVD and rFID on a data set",
+    "eval generation": "gFVD, and the mask prior's analyses",
+    "analyze": "an HTML report on what a tokenizer keeps",
+}
+
+
+def _usage() -> str:
+    lines = "".join(f"  {name:<21} {summary}\n" for name, summary in _COMMANDS.items())
+    return f"usage: katok COMMAND [options]\n\nAdaptive video tokenization.\n\n{lines}\n`katok COMMAND --help` gives the options."
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    print(f"katok: warning: {one_line(Exception(message))}", file=sys.stderr)
+
+
+def _terminate(number: int, _: Any) -> NoReturn:
+    """As an exception, so that partial outputs are removed on the way out."""
+    raise SystemExit(128 + number)
+
+
+def _dispatch(arguments: list[str]) -> None:
+    name = next((name for name in _COMMANDS if arguments[: len(name.split())] == name.split()), None)
+    if name is not None:
+        from ._parsing import parse
+
+        module = importlib.import_module(f"._{name.replace(' ', '_')}", __package__)
+        module.run(parse(module.Arguments, f"katok {name}", arguments[len(name.split()) :]))
+    elif arguments == ["--version"]:
+        print(f"katok {importlib.import_module('katok').__version__}")
+    elif not arguments or {"-h", "--help"} & set(arguments[:2]):
+        print(_usage())
+    else:
+        raise InputError(
+            f"unknown command {' '.join(arguments[: 1 + (arguments[0] == 'eval')])!r}; choose from {', '.join(_COMMANDS)}"
+        )
+
+
+def _is_expected(error: Exception) -> bool:
+    """Causes that lie in the input or the machine. Anything else is our fault, and keeps its traceback."""
+    if isinstance(error, InputError | OSError | MemoryError):
+        return True
+    return type(error).__name__ in ("BackendUnavailable", "OutOfMemoryError") or (
+        isinstance(error, ValueError | RuntimeError)
+        and (str(error).startswith("backend ") or "allocate memory" in str(error))
+    )
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Runs a command, and gives its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.simplefilter("default", KatokWarning)
+            _dispatch(list(arguments))
+    except KeyboardInterrupt:
+        print("katok: interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT
+    except Exception as error:
+        if not _is_expected(error) or os.environ.get("KATOK_TRACEBACK"):
+            raise
+        print(f"katok: error: {one_line(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def main() -> NoReturn:
+    signal.signal(signal.SIGTERM, _terminate)
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Running trained models on files and data sets: metrics, analyses and plots."""
