@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface; modules that start with an underscore are not.
 """
 
+from . import nn
 from ._backends import BackendStatus, BackendUnavailable, backends
 from .adaln._op import adaln, gated_residual
 from .attention._op import attention, varlen_attention
@@ -22,6 +23,7 @@ __all__ = [
     "gate_compact",
     "gated_residual",
     "gumbel_gate",
+    "nn",
     "rope3d",
     "rope3d_table",
     "varlen_attention",

@@ -18,7 +18,7 @@ _ALIGNMENT = 8  # GPU kernels want head widths that are multiples of this
 def attend_without_bias(problem: Problem, kernel: Callable[[Problem], Tensor]) -> Tensor:
     """Runs `kernel`, which is given no bias, no empty result to write, and an aligned head width."""
     q, k, v = problem[:3]
-    if not (q.numel() and k.numel()):
+    if not (q.numel() and k.numel() and problem.cu_seqlens_q.shape[0] > 1):
         return q * 0 + (k.sum() + v.sum()) * 0  # zeros that still reach every input's gradient
     width = q.shape[-1]
     owned_q, owned_k = _owned(q, problem.cu_seqlens_q), _owned(k, problem.cu_seqlens_k)

@@ -109,7 +109,7 @@ def _gradients(ctx: Any, d_latents: Tensor, *d_per_token: Tensor) -> tuple:
     d_noise = None
     if ctx.needs_input_grad[4]:  # too rare to fuse
         p = Problem(*inputs, *ctx.settings[:-1])
-        d_noise = d_latents * torch.exp(p.logvar / 2) * (mask[..., None] if p.scale_latents else 1)
+        d_noise = d_latents * torch.exp(p.logvar.float() / 2) * (mask[..., None] if p.scale_latents else 1)
     return d_logits, d_logits if ctx.needs_input_grad[1] else None, d_mu, d_logvar, d_noise, *[None] * 5
 
 

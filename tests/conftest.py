@@ -1,0 +1,37 @@
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+# Both must be set before Triton and the hub client are imported. No test may download anything.
+os.environ["HF_HUB_OFFLINE"] = "1"
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+pytest.register_assert_rewrite("tests.support", "tests.kernels.support")
+settings.register_profile(
+    "katok", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("katok")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("there is no CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def frozen_networks(tmp_path_factory):
+    """The real architectures, with seeded weights, saved in their real formats."""
+    from tests.support import save_frozen_networks
+
+    return save_frozen_networks(tmp_path_factory.mktemp("frozen"))

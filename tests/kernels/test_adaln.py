@@ -1,0 +1,51 @@
+import pytest
+import torch
+import torch.nn.functional as F
+
+from katok_kernels import adaln, gated_residual
+from tests.kernels.support import assert_agrees, every_kernel, low_precision, offsets, strided
+
+
+def norm(backend, *inputs):
+    return adaln(*inputs, backend=backend)
+
+
+def residual(backend, *inputs):
+    return gated_residual(*inputs, backend=backend)
+
+
+def test_the_reference_modulates_each_sample():
+    (x, y), (shift, scale), cu = torch.randn(2, 6, 8), torch.randn(2, 2, 8), offsets([2, 4])
+    sample = torch.tensor([0, 0, 1, 1, 1, 1])
+    expected = F.layer_norm(x, (8,), eps=1e-6) * (1 + scale[sample]) + shift[sample]
+    torch.testing.assert_close(norm("reference", x, shift, scale, cu), expected)
+    torch.testing.assert_close(residual("reference", x, y, scale, cu), x + scale[sample] * y)
+
+
+@every_kernel
+@pytest.mark.parametrize(("lengths", "width"), [([0, 1, 70, 0, 5], 1152), ([37], 7), ([], 8), ([0], 16), ([3, 2], 72)])
+@pytest.mark.parametrize("spare", [0, 3])
+def test_outputs_and_gradients_agree_with_the_reference(target, lengths, width, spare):
+    x, y = strided(sum(lengths) + spare, width), torch.randn(sum(lengths) + spare, width)
+    shift, scale = torch.randn(len(lengths), 2 * width).chunk(2, dim=1)
+    assert_agrees(target, norm, [x, shift, scale, offsets(lengths)])
+    assert_agrees(target, residual, [x, y, scale, offsets(lengths)])
+    if lengths:
+        target.assert_ran("adaln_forward", "adaln_backward", "residual_forward", "residual_backward")
+
+
+@every_kernel
+@low_precision
+@pytest.mark.parametrize("stream", [None, torch.float32], ids=["same", "float32-stream"])
+def test_low_precision_is_within_twice_pytorchs_error(target, dtype, stream):
+    target.needs(dtype)
+    (x, y), (shift, scale) = torch.randn(2, 30, 96).to(dtype), torch.randn(2, 2, 96).to(dtype)
+    assert_agrees(target, norm, [x.to(stream), shift, scale, offsets([11, 19])])
+    assert_agrees(target, residual, [x.to(stream), y, scale, offsets([11, 19])])
+
+
+@every_kernel
+def test_a_large_mean_does_not_spoil_the_variance(target):
+    x, zeros = target.place(1000 + torch.randn(4, 64)), target.place(torch.zeros(1, 64))
+    out = norm(target.backend, x, zeros, zeros, target.place(offsets([4])))
+    torch.testing.assert_close(out.cpu(), F.layer_norm(x.cpu().double(), (64,)).float(), atol=1e-3, rtol=0)

@@ -1,0 +1,53 @@
+import math
+
+import pytest
+import torch
+
+from katok_kernels import rope3d, rope3d_table
+from tests.kernels.support import assert_agrees, every_kernel, low_precision, strided
+
+
+def rotation(positions):
+    def op(backend, x, weight=None):
+        table = None if positions is None else rope3d_table(positions.to(x.device), x.shape[-1])
+        return rope3d(x, table, norm_weight=weight, backend=backend)
+
+    return op
+
+
+def test_three_bands_of_adjacent_pairs_turn_and_the_rest_stay():
+    x, position = torch.arange(1.0, 17.0), (2.0, -1.5, 7.0)
+    expected = x.clone()
+    for axis in range(3):
+        for pair in range(2):
+            turned = complex(*x[4 * axis + 2 * pair :][:2]) * math.e ** (1j * position[axis] * 10000 ** (-pair / 2))
+            expected[4 * axis + 2 * pair :][:2] = torch.tensor([turned.real, turned.imag])
+    found = rope3d(x.view(1, 1, 16), rope3d_table(torch.tensor([position]), 16), backend="reference")
+    torch.testing.assert_close(found.flatten(), expected)
+
+
+@every_kernel
+@pytest.mark.parametrize("width", [48, 64, 72, 4, 18, 128])
+@pytest.mark.parametrize("tokens", [0, 1, 77])
+def test_rotation_and_norm_agree_with_the_reference(target, width, tokens):
+    x, weight = strided(2, tokens, 3, width), strided(width)
+    assert_agrees(target, rotation(9 * torch.randn(tokens, 3)), [x, weight])
+    assert_agrees(target, rotation(9 * torch.randn(2, tokens, 3)), [x])
+    assert_agrees(target, rotation(None), [torch.randn(tokens, 3, 3, width)[:, 1], weight])
+    if tokens:
+        target.assert_ran("rope_forward", "rope_backward")
+
+
+@every_kernel
+@low_precision
+def test_low_precision_is_within_twice_pytorchs_error(target, dtype):
+    target.needs(dtype)
+    assert_agrees(target, rotation(9 * torch.randn(50, 3)), [torch.randn(50, 4, 48).to(dtype), torch.randn(48)])
+
+
+@every_kernel
+def test_positions_get_gradients(target):
+    def op(backend, x, positions, weight):
+        return rope3d(x, rope3d_table(positions, 12), norm_weight=weight, backend=backend)
+
+    assert_agrees(target, op, [torch.randn(2, 5, 2, 12), torch.randn(5, 3), torch.randn(12)])

@@ -1,0 +1,97 @@
+"""What the Triton launchers do on a GPU, as far as that shows without one."""
+
+import contextlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+import katok_kernels as K
+
+pytest.importorskip("triton")
+
+from bench.kernel_report import SHARED_BYTES
+from katok_kernels import _launch
+from katok_kernels.attention._triton import tile_widths
+
+
+def report(*options):
+    """In a process of its own, since this one runs the interpreter."""
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    command = [sys.executable, "-m", "bench.kernel_report", "--json", "--all", *options]
+    return json.loads(subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[2]))
+
+
+@pytest.mark.parametrize("chip", [80, 90])
+def test_every_configuration_compiles_in_bfloat16_and_fits_the_chip(chip):
+    rows = report("--chips", str(chip), "--extras", "plain", "bias", "bias and rope")
+    attention = [row for row in rows if row["kernel"].startswith("attention")]
+    assert len({(row["kernel"], row["case"]) for row in attention}) == 3 * 3 * 3
+    assert len({row["kernel"] for row in rows if "CUDA" not in row["kernel"]}) == 14
+    for row in rows:
+        assert row["shared_bytes"] <= SHARED_BYTES[86 if chip == 80 else chip], row  # sm86 is offered the same
+        assert not row["atomics"], row
+        assert not (chip == 90 and row["default"] and row["spill_bytes"]), row
+    assert all(row["wgmma"] == (chip == 90) for row in attention)
+
+
+@pytest.mark.parametrize(("dtype", "width"), [("float32", "72"), ("float32", "128"), ("float16", "128")])
+def test_other_dtypes_and_the_widest_head_fit_the_smallest_chip(dtype, width):
+    rows = report("--chips", "86", "--dtype", dtype, "--widths", width, "--extras", "bias and rope")
+    assert 0 < max(row["shared_bytes"] for row in rows) <= SHARED_BYTES[86]
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="there is no nvcc")
+def test_the_cuda_library_holds_code_for_ampere_and_hopper_and_ptx():
+    from triton import knobs
+
+    library = Path(K.__file__).with_name("libcuda_compact.so")
+    listing = subprocess.check_output([knobs.nvidia.cuobjdump.path, "--list-elf", "--list-ptx", library], text=True)
+    assert all(part in listing for part in ("sm_80.cubin", "sm_90.cubin", "sm_90.ptx"))
+
+
+def test_heads_are_split_rather_than_padded():
+    assert [tile_widths(width) for width in (4, 48, 64, 72, 96, 128)] == [
+        (16, 0),
+        (32, 16),
+        (64, 0),
+        (64, 16),
+        (64, 32),
+        (128, 0),
+    ]
+
+
+@pytest.mark.skipif(not K.backends()["triton"], reason="Triton does not run here")
+def test_a_new_length_changes_nothing_that_is_compiled_or_tuned():
+    def specialisation(length):
+        q = torch.randn(1, 2, length, 48, device="cuda" if torch.cuda.is_available() else "cpu").transpose(1, 2)
+        with _launch.recording() as launches:
+            K.attention(q.requires_grad_(), q, q, backend="triton").sum().backward()
+        return [(launch.constants, launch.offer(90)) for launch in launches]
+
+    assert len(specialisation(37)) == 3
+    assert specialisation(37) == specialisation(512)
+
+
+def test_a_launch_enters_the_tensors_device_and_tunes_on_the_head_width(monkeypatch):
+    events = []
+
+    class Tuned:
+        def __getitem__(self, grid):
+            return lambda *_, **__: events.append(grid({"OWN": 64}))
+
+    monkeypatch.setattr(_launch, "interpreting", lambda: False)
+    monkeypatch.setattr(
+        _launch.triton, "autotune", lambda configs, key: lambda _: events.append((configs, key)) or Tuned()
+    )
+    monkeypatch.setattr(torch.cuda, "device", lambda device: events.append(device) or contextlib.nullcontext())
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, device.index))
+    second = SimpleNamespace(device=torch.device("cuda", 6))
+    _launch.launch(object(), lambda config: 640 // config["OWN"], second, offer=lambda chip: (chip, "other"))
+    assert events == [second.device, ([86, "other"], ["HEAD_DIM"]), (10,)]
