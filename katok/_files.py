@@ -23,9 +23,8 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-@contextlib.contextmanager
-def atomic_file(path: PathLike) -> Iterator[Path]:
-    """Gives a temporary name beside `path`, which replaces `path` only if the block succeeds."""
+def _temporary_beside(path: PathLike) -> tuple[Path, Path]:
+    """The file that `path` stands for, and a new empty one beside it."""
     target = Path(path).resolve()  # through a link, so that the link survives
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {path}: it is {'a folder' if target.is_dir() else 'not a regular file'}")
@@ -35,6 +34,17 @@ def atomic_file(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         cause = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror
         raise OSError(error.errno, f"cannot write {path}: {cause}") from error
+    return target, temporary
+
+
+def check_writable(path: PathLike) -> None:
+    _temporary_beside(path)[1].unlink()
+
+
+@contextlib.contextmanager
+def atomic_file(path: PathLike) -> Iterator[Path]:
+    """Gives a temporary name beside `path`, which replaces `path` only if the block succeeds."""
+    target, temporary = _temporary_beside(path)
     try:
         yield temporary
         with temporary.open("rb") as written:

@@ -114,7 +114,9 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
         raise FileNotFoundError(errno.ENOENT, "No such file", str(path))
     try:
         with safe_open(path, "pt") as file:
-            return {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            names = file.keys()
+        # Copies, as mapped tensors are unaligned and change with the file. One at a time, so that no two are held.
+        return {name: safe_open(path, "pt").get_tensor(name).clone() for name in names}
     except (SafetensorError, RuntimeError) as error:
         raise InputError(f"{path} is not a sound safetensors file: {one_line(error)}") from error
 

@@ -21,6 +21,5 @@ def check_range(name: str, value: float, low: float, high: float = float("inf"))
 
 def check_frame_size(name: str, height: int, width: int) -> None:
     if min(height, width) < 1 or max(height, width) > FRAME_SIDE or height * width > FRAME_PIXELS:
-        raise InputError(
-            f"{name}: a frame of {height}x{width} is outside the limits (1 to {FRAME_SIDE} a side, {FRAME_PIXELS} pixels)"
-        )
+        limits = f"1 to {FRAME_SIDE} a side, {FRAME_PIXELS} pixels"
+        raise InputError(f"{name}: a frame of {height}x{width} is outside the limits ({limits})")

@@ -20,6 +20,10 @@ from ._files import PathLike, check_version, read_text, write_json
 Config = TypeVar("Config")
 
 
+class Typed(str):
+    """A word from the command line. It stays as typed where text is wanted, so that a folder can be called 007."""
+
+
 class _Loader(yaml.SafeLoader):
     """Refuses a repeated key, where PyYAML would keep the last."""
 
@@ -117,6 +121,8 @@ def _convert(hint: Any, value: Any, name: str) -> Any:
         return value
     if origin in (types.UnionType, typing.Union):  # only ever `X | None`
         return None if value is None else _convert(arguments[0], value, name)
+    if isinstance(value, Typed):
+        value = parse_yaml(value, name) if hint in (int, float, bool) else str(value)
     if dataclasses.is_dataclass(hint):
         return build(hint, value, f"{name}.")  # type: ignore[arg-type]
     if origin is Literal:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ._options import DataSet, Output, usual_frames
-from ._parsing import report
+from ._results import report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,8 +29,8 @@ def run(args: Arguments) -> None:
 
     with join(args.device) as ranks:
         model = args.load_tokenizer(args.model, ranks.device)
-        clips, selection = args.clip_set(usual_frames(model))
-        job = CacheJob(selection, args.clips_per_video, args.shard_videos, args.batch, args.workers)
-        cache = build_cache(clips, model, lasting_name(args.model), args.output, job, ranks)
+        sweep = args.sweep(ranks, usual_frames(model))
+        job = CacheJob(sweep.selection, args.clips_per_video, args.shard_videos, args.batch, args.workers)
+        cache = build_cache(sweep.clips, model, lasting_name(args.model), args.output, job, ranks)
         if ranks.first:
             report(cache.summary(), args.json)

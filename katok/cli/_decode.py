@@ -7,7 +7,7 @@ import tyro
 
 from .._errors import InputError
 from ._options import Machine, Output
-from ._parsing import report
+from ._results import report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,7 @@ class Arguments(Machine):
 def run(args: Arguments) -> None:
     from .._files import refuse_overwrite
     from .._folders import local_model
-    from ..evaluate._codec import decode_file
+    from ..evaluate._files import decode_file
     from ..tokenizer._token_file import TokenFile
 
     refuse_overwrite(args.input, args.output)

@@ -6,7 +6,7 @@ from pathlib import Path
 import tyro
 
 from ._options import Output, Tokenizing
-from ._parsing import report
+from ._results import report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +21,7 @@ class Arguments(Tokenizing):
 
 def run(args: Arguments) -> None:
     from .._files import atomic_files, refuse_overwrite
-    from ..evaluate._codec import Outputs, reconstruct_file
+    from ..evaluate._files import Outputs, reconstruct_file
     from ..video import write_video
     from ..video._drawing import demo_clip
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import tyro
 
 from ._options import Output, Tokenizing
-from ._parsing import report
+from ._results import report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +22,7 @@ class Arguments(Tokenizing):
 def run(args: Arguments) -> None:
     from .._files import refuse_overwrite
     from .._folders import lasting_name
-    from ..evaluate._codec import encode_file
+    from ..evaluate._files import encode_file
 
     refuse_overwrite(args.input, args.output)
     selection, model = args.selection(), args.load_tokenizer(args.model)

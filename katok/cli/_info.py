@@ -6,7 +6,7 @@ from typing import Any
 
 import tyro
 
-from ._parsing import report
+from ._results import report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +61,7 @@ def _model(name: str) -> dict[str, Any]:
 def _contents(name: str) -> dict[str, Any]:
     from .. import _folders
     from ..data._cache import Cache, is_cache
-    from ..evaluate._codec import token_file_summary
+    from ..evaluate._files import token_file_summary
     from ..tokenizer._token_file import TokenFile, looks_like_token_file
     from ..video._reader import open_source
 

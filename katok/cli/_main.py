@@ -27,7 +27,8 @@ _COMMANDS = {
 
 def _usage() -> str:
     lines = "".join(f"  {name:<21} {summary}\n" for name, summary in _COMMANDS.items())
-    return f"usage: katok COMMAND [options]\n\nAdaptive video tokenization.\n\n{lines}\n`katok COMMAND --help` gives the options."
+    head = "usage: katok COMMAND [options]\n\nAdaptive video tokenization."
+    return f"{head}\n\n{lines}\n`katok COMMAND --help` gives the options."
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -51,9 +52,8 @@ def _dispatch(arguments: list[str]) -> None:
     elif not arguments or {"-h", "--help"} & set(arguments[:2]):
         print(_usage())
     else:
-        raise InputError(
-            f"unknown command {' '.join(arguments[: 1 + (arguments[0] == 'eval')])!r}; choose from {', '.join(_COMMANDS)}"
-        )
+        given = " ".join(arguments[: 2 if arguments[0] == "eval" else 1])
+        raise InputError(f"unknown command {given!r}; choose from {', '.join(_COMMANDS)}")
 
 
 def _is_expected(error: Exception) -> bool:

@@ -1,13 +1,19 @@
 """Options that several commands share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import tyro
 
+from .._errors import InputError
+from .._limits import check_range
+
 if TYPE_CHECKING:
-    from ..data._clip import ClipSet
+    from .._ranks import Ranks
+    from ..evaluate._reconstruction import Scorer
+    from ..evaluate._sampling import Sampler
+    from ..evaluate._sweep import Sweep
     from ..tokenizer import KATok
     from ..video._reader import Selection
 
@@ -82,16 +88,73 @@ class DataSet(Machine, Frames):
     workers: int = 0
     """Processes that read clips ahead."""
 
-    def clip_set(self, frames: int = 16) -> tuple["ClipSet", "Selection"]:
+    def sweep(self, ranks: "Ranks", frames: int) -> "Sweep":
         """`frames` serves if none were asked for."""
-        from dataclasses import replace
-
-        from .._limits import check_range
         from ..data._listing import list_clips
+        from ..evaluate._sweep import Sweep
 
         check_range("workers", self.workers, 0)
         selection = replace(self.selection(), frames=frames if self.frames is None else self.frames)
-        return list_clips(self.data, images=selection.frames == 1, root=self.root), selection
+        return Sweep(
+            list_clips(self.data, images=selection.frames == 1, root=self.root), selection, ranks, self.workers
+        )
+
+    def check_output(self, path: Path | None) -> None:
+        """Before the work, not after it."""
+        from .._files import check_writable
+
+        if path is not None:
+            if path.exists() and Path(self.data).exists() and path.samefile(self.data):
+                raise InputError(f"the output {path} is the input; choose another name")
+            check_writable(path)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scoring(DataSet):
+    tokens: int | None = None
+    """Keep this many tokens in each pass, in place of the gate's choice."""
+    metrics: tuple[str, ...] = ()
+    """Any of lpips, fvd and fid, beside psnr and ssim. Giving a metric's weights also turns it on."""
+    lpips: str | None = None
+    """`torchvision`, or the path or hub id of torchvision's AlexNet weights."""
+    i3d: str | None = None
+    """For rFVD, StyleGAN-V's i3d_torchscript.pt: a path, or a hub id as REPO:FILE."""
+    inception: str | None = None
+    """For rFID, StyleGAN2-ADA's inception-2015-12-05.pt, likewise."""
+
+    def scorer(self, sweep: "Sweep") -> "Scorer":
+        from ..evaluate._reconstruction import Scorer
+
+        sources = {"lpips": self.lpips, "fvd": self.i3d, "fid": self.inception}
+        return Scorer(self.metrics, sources, sweep.shape, sweep.ranks.device)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Generating(Machine):
+    generator: str = "tiny-generator"
+    """A bundled name, a folder or a hub id."""
+    model: Annotated[str | None, tyro.conf.arg(aliases=["--tokenizer"])] = None
+    """The tokenizer. By default the one that the generator names."""
+    solver: Literal["dopri5", "euler", "heun"] = "dopri5"
+    steps: int = 50
+    """Of euler and heun."""
+    cfg_scale: float | None = None
+    """Guidance; 1 for none. By default the generator's own."""
+    seed: int = 0
+    batch: int = 16
+    """Samples a pass. With the seed, it fixes the videos, on any number of ranks."""
+
+    def sampler(self, ranks: "Ranks") -> "Sampler":
+        from .._folders import local_model
+        from ..evaluate._sampling import Sampler
+        from ..generator import load_generator
+
+        generator = load_generator(self.generator, **self.placement(ranks.device))
+        if not (name := self.model or local_model(generator.config.tokenizer)):
+            named = f", {generator.config.tokenizer}," if generator.config.tokenizer else ""
+            raise InputError(f"say where the tokenizer of {self.generator}{named} is, with --model")
+        options = {"solver": self.solver, "num_steps": self.steps, "cfg_scale": self.cfg_scale}
+        return Sampler(generator, self.load_tokenizer(name, ranks.device), ranks, options, self.seed, self.batch)
 
 
 def usual_frames(model: "KATok") -> int:

@@ -1,12 +1,10 @@
-"""Parsing a command's dataclass with tyro, and printing its result."""
+"""Parsing a command's dataclass with tyro."""
 
 import contextlib
 import io
-import json
-import math
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import TypeVar
 
 import tyro
 
@@ -26,21 +24,18 @@ def parse(kind: type[Arguments], name: str, arguments: Sequence[str]) -> Argumen
     except SystemExit as stop:
         if not stop.code:
             raise
-        words = re.sub(r"\x1b\[[0-9;]*m|[\u2500-\u257f]", " ", complaint.getvalue()).split()
-        cause = re.split(r"For full helptext|Missing from|Argument helptext", " ".join(words))
-        raise InputError(f"{' '.join(cause[:2]).partition('For full')[0].strip()[:300]} (see {name} --help)") from None
+        text = " ".join(re.sub(r"\x1b\[[0-9;]*m|[\u2500-\u257f]", " ", complaint.getvalue()).split())
+        raise InputError(f"{_cause(text)}; see {name} --help") from None
 
 
-def report(result: Mapping[str, Any], as_json: bool) -> None:
-    """One JSON object, or a line for each value that is not a list."""
-    if as_json:
-        print(json.dumps(result))
-        return
-    shown = {name: value for name, value in result.items() if value is not None and not isinstance(value, list | dict)}
-    for name, value in shown.items():
-        text = (
-            f"{value:.{max(0, min(4, 3 - math.floor(math.log10(abs(value) or 1))))}f}"
-            if isinstance(value, float) and math.isfinite(value)
-            else value
-        )
-        print(f"{name.replace('_', ' '):<{max(map(len, shown))}}  {text}")
+def _cause(complaint: str) -> str:
+    if found := re.search(r"Unrecognized (?:options|arguments): (\S+?),? (?:.*?you meant: (-\S+))?", complaint):
+        return f"unrecognized argument {found[1]}" + (f" (did you mean {found[2].rstrip(',')}?)" if found[2] else "")
+    if found := re.search(
+        r"Error parsing (\S+): no type matching (\S+) could be instantiated from \[(.*?)\]", complaint
+    ):
+        return f"{found[1]} takes {found[2]}, not {found[3]}"
+    if complaint.startswith("Required"):
+        needed = complaint.partition(": ")[2].split("(required)")[:-1]
+        return f"missing {' and '.join(item.split()[0].rstrip(',') for item in needed)}"
+    return complaint.partition("For full helptext")[0].strip()[:240]

@@ -8,7 +8,7 @@ import tyro
 
 from .._errors import InputError
 from ._options import Output, Tokenizing
-from ._parsing import report
+from ._results import report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,7 @@ class Arguments(Tokenizing):
 
 def run(args: Arguments) -> None:
     from .._files import refuse_overwrite
-    from ..evaluate._codec import Outputs, reconstruct_file
+    from ..evaluate._files import Outputs, reconstruct_file
 
     if len(args.mask_video or ()) > 1:
         raise InputError("--mask-video takes at most one path")

@@ -88,10 +88,9 @@ def build_cache(clips: ClipSet, model: KATok, name: str, folder: Path, job: Cach
     config, selection = model.config, job.selection
     assert selection.size and selection.frames
     listing = hashlib.sha256(json.dumps([(clip.name, clip.label) for clip in clips.clips]).encode()).hexdigest()
-    manifest = Manifest(
-        name, model.fingerprint(), config.latent_channels, config.registers, config.grid((selection.frames, *selection.size)),
-        clips.classes, selection, job.runs, len(clips.clips), listing, job.shard_videos,
-    )  # fmt: skip
+    grid = config.grid((selection.frames, *selection.size))
+    tokenizer = name, model.fingerprint(), config.latent_channels, config.registers, grid
+    manifest = Manifest(*tokenizer, clips.classes, selection, job.runs, len(clips.clips), listing, job.shard_videos)
     if is_cache(folder):
         _check_same(folder, _read_manifest(folder), manifest)
     ranks.barrier()
@@ -166,10 +165,9 @@ class Cache:
         if finished and not (self.folder / _STATISTICS).exists():
             raise InputError(f"the cache {folder} is unfinished; run the same `katok cache` command again")
         self._paths = [self.folder / name for name in self.manifest.shards]
-        indexes = [self._index(path) for path in self._paths]
-        self.counts, self.labels = (torch.cat([index[part] for index in indexes]) for part in (0, 1))
-        self.skipped: list[str] = [problem for index in indexes for problem in index[2]]
-        self._firsts = list(itertools.accumulate((len(index[0]) for index in indexes), initial=0))
+        counts, labels, skipped = zip(*map(self._index, self._paths), strict=True)
+        self.counts, self.labels, self.skipped = torch.cat(counts), torch.cat(labels), list(itertools.chain(*skipped))
+        self._firsts = list(itertools.accumulate(map(len, counts), initial=0))
         self._rows = self.counts.cumsum(0) - self.counts
         if not len(self):
             raise InputError(f"the cache {folder} has no usable clip; for example, {self.skipped[0]}")

@@ -40,8 +40,9 @@ def _rows(path: Path) -> list[tuple[int, list[str]]]:
     """Line numbers and cells, without blank lines."""
     text = re.sub(r"\Asep=.\n", "\n", read_text(path))  # a spreadsheet's hint
     first = text.lstrip().partition("\n")[0]
-    delimiters = [mark for mark in ("\t" if path.suffix.lower() in (".txt", ".lst") else "\t;,") if mark in first]
-    if not delimiters and path.suffix.lower() in (".txt", ".lst"):
+    delimiters = [mark for mark in "\t;," if mark in first]
+    has_header = set(re.findall(r"[^,;\s]+", first.lower())) & set(_PATH_COLUMNS) and "." not in first
+    if path.suffix.lower() in (".txt", ".lst") and "\t" not in delimiters and not (has_header and delimiters):
         rows = [(number, _split_line(line.strip())) for number, line in enumerate(text.split("\n"), 1)]
     else:
         outside_quotes = re.sub(r'"[^"]*"', "", first)

@@ -9,7 +9,8 @@ Grid = tuple[int, int, int]
 def coordinates(cell: Tensor, grid: Grid) -> Tensor:
     """Raster indices (...) -> (..., 3). An axis of one cell gives 0."""
     axes = cell // (grid[1] * grid[2]), cell // grid[2] % grid[1], cell % grid[2]
-    return torch.stack([(2 * axis - (size - 1)) / max(1, size - 1) for axis, size in zip(axes, grid, strict=True)], -1)
+    steps = (torch.linspace(-1 if size > 1 else 0, 1, size, device=cell.device) for size in grid)
+    return torch.stack([along[axis] for along, axis in zip(steps, axes, strict=True)], dim=-1)
 
 
 def nearest_cell(positions: Tensor, grid: Grid) -> Tensor:

@@ -63,7 +63,7 @@ class Generator(Networks):
         config, scale = self.config, self.config.cfg_scale if cfg_scale is None else cfg_scale
         if not math.isfinite(scale) or (scale != 1 and config.classes and not config.null_class):
             raise InputError(f"cfg_scale cannot be {scale}: it must be finite, and 1 for a model with no null class")
-        counts = None if tokens is None else _whole_numbers("tokens", tokens)
+        counts = None if tokens is None else whole_numbers("tokens", tokens)
         labels = self._labels(class_labels)
         if mask is not None:
             counts = self._counts_of(mask, counts)
@@ -189,7 +189,7 @@ class Generator(Networks):
             if isinstance(given, int | str)
             else given
         )
-        labels = _whole_numbers("class_labels", [self._label(item) for item in items])
+        labels = whole_numbers("class_labels", [self._label(item) for item in items])
         return labels if config.classes else torch.zeros_like(labels)
 
     def _label(self, given: int | str) -> int:
@@ -220,7 +220,7 @@ class Generator(Networks):
         return counts
 
 
-def _whole_numbers(name: str, given: Any) -> Tensor:
+def whole_numbers(name: str, given: Any) -> Tensor:
     try:
         values = torch.as_tensor(given).cpu()
     except (ValueError, RuntimeError, TypeError) as error:

@@ -101,11 +101,15 @@ def sample(networks: Networks, request: Request) -> Samples:
             latents, packing.counts, positions, None if mask is None else mask.view(batch, *config.mask_grid)
         )
 
-    costs = {"evaluations": flow.evaluations, "seconds": now(device) - started, "prior_seconds": prior_seconds}
-    previews = tuple(finished(flow.predicted_data(*state)) for state in states[: request.previews])
     return replace(
-        finished(states[-1][1]), scores=scores, prior_evaluations=prior_evaluations, previews=previews, **costs
-    )  # type: ignore[arg-type]
+        finished(states[-1][1]),
+        scores=scores,
+        evaluations=flow.evaluations,
+        prior_evaluations=prior_evaluations,
+        seconds=now(device) - started,
+        prior_seconds=prior_seconds,
+        previews=tuple(finished(flow.predicted_data(*state)) for state in states[: request.previews]),
+    )
 
 
 def _joint_samples(networks: Networks, packing: Packing, latents: Tensor, whitened: Tensor) -> Samples:

@@ -81,7 +81,7 @@ class Inputs(NamedTuple):
 class SiT(nn.Module):
     def __init__(self, size: Size, channels: int, inputs: Inputs, ops: Ops) -> None:
         super().__init__()
-        width, self.ops, self._unplaced_rows = size.width, ops, inputs.unplaced_rows
+        width, self.ops, self._unplaced_rows = size.width, ops, inputs.unplaced_rows or 0
         self.input = Float32Linear(channels, width)
         self.row_table = None if inputs.row_table is None else nn.Parameter(inputs.row_table, requires_grad=False)
         self.position_embedder = None if inputs.unplaced_rows is None else Embedder(3, width)
@@ -119,7 +119,8 @@ class SiT(nn.Module):
             x = x + self.position_embedder(given.positions) * (packing.row >= self._unplaced_rows)[:, None]
         for block in self.blocks:
             x = block(x, condition, packing.cu_seqlens, packing.longest)
-        return self.output(self.ops.adaln(x, *self.final_modulation(condition).chunk(2, dim=1), packing.cu_seqlens))
+        shift, scale = self.final_modulation(condition).chunk(2, dim=1)
+        return self.output(self.ops.adaln(x, shift, scale, packing.cu_seqlens))
 
 
 def order_table(rows: int, width: int) -> Tensor:

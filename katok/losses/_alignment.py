@@ -31,7 +31,7 @@ class Teacher(nn.Module):
         super().__init__()
         how = f"set {setting} to facebook/vjepa2-vith-fpc64-256, or to a folder that holds a copy of it"
         transformers = require("transformers", "train")
-        folder = find(source, "V-JEPA 2", how, folder=True)
+        folder = find(source, "V-JEPA 2", how, folders=("",))
         transformers.logging.disable_progress_bar()
         try:
             options = {"local_files_only": True, "use_safetensors": True, "dtype": torch.float32}

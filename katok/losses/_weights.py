@@ -17,8 +17,11 @@ Network = TypeVar("Network", bound=nn.Module)
 _SUFFIXES = (".safetensors", ".pth", ".pt", ".bin")
 
 
-def find(source: str | None, what: str, how: str, *, folder: bool = False) -> Path:
-    """A path, a hub id, or `hub/id:file`. `how` says how to supply the network."""
+def find(source: str | None, what: str, how: str, *, folders: tuple[str, ...] = ()) -> Path:
+    """A path, a hub id, or `hub/id:file`. `how` says how to supply the network.
+
+    With `folders` it is a folder of JSON and safetensors, which on the hub is the first of these that has any.
+    """
     if not source:
         raise InputError(f"the {what} weights are needed: {how}")
     if (path := Path(source).expanduser()).exists():
@@ -26,12 +29,16 @@ def find(source: str | None, what: str, how: str, *, folder: bool = False) -> Pa
     repository, _, file = source.partition(":")
     if not looks_like_hub_id(repository) or repository.endswith(_SUFFIXES):
         raise InputError(f"the {what} weights {source} do not exist: {how}")
+    patterns = [file] if file else [f"*{suffix}" for suffix in _SUFFIXES]
     try:
-        patterns = [file] if file else ["*.json", "*.safetensors"] if folder else [f"*{end}" for end in _SUFFIXES]
+        for inner in folders:
+            found = download(repository, [f"{inner}*.json", f"{inner}*.safetensors"])
+            if (found / inner / "config.json").exists() or inner == folders[-1]:
+                return found
         found = download(repository, patterns)
     except InputError as error:
         raise InputError(f"the {what} weights could not be fetched ({error}): {how}") from error
-    files = [found] if folder else [path for pattern in patterns for path in found.rglob(pattern)]
+    files = [path for pattern in patterns for path in found.rglob(pattern)]
     if len(files) != 1:
         raise InputError(f"{repository} has {len(files)} weight files; name the {what} one as {repository}:FILE")
     return files[0]

@@ -170,8 +170,15 @@ class KATok(nn.Module):
             scale_latents: if false, the mask acts through the key bias alone.
         """
         config, posterior = self.config, self.posterior(video)
-        settings = {"registers": config.forced, "floor": config.mask_floor, "scale_latents": False}
-        sampled, mask, key_bias, kl = self._ops.gumbel_gate(*posterior, tau, gumbel=gumbel, noise=noise, **settings)
+        sampled, mask, key_bias, kl = self._ops.gumbel_gate(
+            *posterior,
+            tau,
+            registers=config.forced,
+            floor=config.mask_floor,
+            gumbel=gumbel,
+            noise=noise,
+            scale_latents=False,
+        )
         latents = sampled * mask[..., None] if scale_latents else sampled
         if latent_noise is not None:
             latents = torch.lerp(latents, latent_noise[1], latent_noise[0].view(-1, 1, 1))

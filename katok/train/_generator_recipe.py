@@ -71,10 +71,9 @@ class GeneratorRecipe(Recipe[GeneratorRun]):
     def losses(self, network: str, part: Part, step: int) -> tuple[Tensor, dict[str, Tensor]]:
         generator, model, flow, device = self._generator, self._generator.config, self.config.flow, self.ranks.device
         packing = Packing.of(torch.tensor([len(clip.values) for clip in part.clips]), device)
-        values, masks, labels = zip(*part.clips, strict=True)
-        data, mask, labels = (
-            x.to(device, non_blocking=True) for x in (torch.cat(values), torch.stack(masks), torch.tensor(labels))
-        )  # type: ignore[assignment]
+        values, masks, classes = zip(*part.clips, strict=True)
+        on_host = torch.cat(values), torch.stack(masks), torch.tensor(classes)
+        data, mask, labels = (x.to(device, non_blocking=True) for x in on_host)
         data = generator.statistics.normalize(data, packing)
         positions = packing.pack(positions_of(mask, model.grid, model.registers, packing.longest))
 
@@ -85,10 +84,11 @@ class GeneratorRecipe(Recipe[GeneratorRun]):
         given = Condition(time, labels, packing.counts * (count_draw >= flow.count_dropout), None, positions)
         times, prior = time[packing.sample, None].expand_as(data), None
         if model.variant == "joint":  # a second time; at 0 the positions are pure noise
-            given = given._replace(position_time=other_time * (position_draw >= flow.position_dropout))
+            position_time = other_time * (position_draw >= flow.position_dropout)
+            given = given._replace(position_time=position_time)
             whitened = (positions - generator.statistics.position_mean) / generator.statistics.position_std
             data = torch.cat([data, whitened], dim=1)
-            times = torch.cat([times, given.position_time[packing.sample, None].expand_as(whitened)], dim=1)
+            times = torch.cat([times, position_time[packing.sample, None].expand_as(whitened)], dim=1)
         elif model.variant == "cascaded":
             noisy, prior_target = interpolate(normal(randoms, mask.shape[1]), 2.0 * mask - 1, other_time[:, None])
             prior = Query(

@@ -8,7 +8,7 @@ from typing import Any
 from .._errors import InputError
 from .._files import check_version
 from .._folders import local_model
-from .._schema import build, nearest, parse_yaml, read_mapping, to_plain
+from .._schema import Typed, build, nearest, parse_yaml, read_mapping, to_plain
 from ._config import RunConfig
 from ._generator_recipe import GeneratorRecipe
 from ._recipe import Recipe
@@ -59,9 +59,8 @@ def _override(text: str) -> dict[str, Any]:
     key, equals, written = text.partition("=")
     if not equals or not key:
         raise InputError(f"an override must look like key=value, not {text!r}")
-    # Only lists, mappings and plain words are YAML; a path with a colon or a hash stays as typed.
-    plain = written[:1] in "[{'\"" or not set(written) & set(":#,%@!&*|>`/ ")
-    value = parse_yaml(written, text) if plain else written
+    structured = written[:1] in ("[", "{", "'", '"') or written == "null"
+    value: Any = parse_yaml(written, text) if structured else Typed(written)
     for part in reversed(key.split(".")):
         value = {part: value}
     return value

@@ -58,9 +58,9 @@ def reduce_gradients(module: nn.Module, now: bool) -> None:
 
 def local(x: Tensor) -> Tensor:
     """This rank's part of a tensor, sharing its memory."""
-    return x.detach().to_local() if isinstance(x, DTensor) else x.detach()
+    return (x.to_local() if isinstance(x, DTensor) else x).detach()
 
 
 def whole(x: Tensor) -> Tensor:
     """A copy on the host. Every rank must call this."""
-    return (x.detach().full_tensor() if isinstance(x, DTensor) else x.detach()).to("cpu", copy=True)
+    return (x.full_tensor() if isinstance(x, DTensor) else x).detach().to("cpu", copy=True)

@@ -13,6 +13,7 @@ class LossConfig:
     """Weights. A loss of weight 0 is not computed, and needs no network."""
 
     l1: float = 1.0
+    rms: float = 0.0
     video_lpips: float = 0.1
     lpips: float = 0.0
     sparsity: float = 0.01
@@ -23,7 +24,7 @@ class LossConfig:
     ramp: tuple[int, int] = (0, 0)  # the steps over which sparsity and KL rise from zero
 
     def __post_init__(self) -> None:
-        for name in ("l1", "video_lpips", "lpips", "sparsity", "kl", "alignment"):
+        for name in ("l1", "rms", "video_lpips", "lpips", "sparsity", "kl", "alignment"):
             check_range(name, getattr(self, name), 0)
         check_range("latent_noise", self.latent_noise, 0, 1)
         check_range("alignment_layers", self.alignment_layers, 1)

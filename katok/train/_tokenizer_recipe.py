@@ -146,6 +146,8 @@ class TokenizerRecipe(Recipe[TokenizerRun]):
             "sparsity": (weights.sparsity * ramp, _basic.sparsity(out.mask, model.registers)),
             "kl": (weights.kl * ramp, out.kl.sum(1)),
         }
+        if weights.rms:
+            terms["rms"] = weights.rms, _basic.rms(out.reconstruction, video)
         for name, distance in self._perceptual.items():
             terms[name] = getattr(weights, name), distance(out.reconstruction, video)
         if self._teacher:

@@ -20,6 +20,7 @@ from . import _checkpoints, _schedules
 from ._checkpoints import Record
 from ._config import RunConfig
 from ._engine import Engine
+from ._history import TRAINING_CONFIG
 from ._loading import RECIPES, stored_config
 from ._monitor import Averages, Monitor, say, summary
 
@@ -153,4 +154,5 @@ class Trainer:
         weights = self.engine.averaged_weights()
         if self.ranks.first:
             self.recipe.export(weights, self.run / "model")
+            write_text(self.run / "model" / TRAINING_CONFIG, to_yaml(stored_config(self.config)))
         self.ranks.barrier()

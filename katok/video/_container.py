@@ -82,7 +82,7 @@ class Container(Source):
                 if not hidden:
                     stamps.append(packet.pts)
         self.count = len(stamps)
-        self._stamps = np.unique(stamps) if None not in stamps else np.empty(0, np.int64)
+        self._stamps = np.unique(np.array(stamps if None not in stamps else [], np.int64))
         # AVI times its packets in the order of decoding, and a spliced stream repeats times.
         reordered = container.format.name == "avi" and stream.codec_context.has_b_frames
         self._seekable = len(self._stamps) == self.count and not reordered
@@ -131,7 +131,7 @@ class Container(Source):
                 ) from error
 
     def rate(self, start: int, stop: int) -> Fraction:
-        stamps = self._stamps[start:stop] if self._seekable else ()
+        stamps = self._stamps[start:stop] if self._seekable else self._stamps[:0]
         if len(stamps) < 2:
             return self._nominal
         span, gaps = int(stamps[-1] - stamps[0]) * self._tick, len(stamps) - 1

@@ -50,6 +50,11 @@ def _matrix_and_range(frame: av.VideoFrame) -> tuple[int, int]:
     return matrix, _FULL if full or frame.color_range == _FULL else _LIMITED
 
 
+def _expanded(picture: np.ndarray) -> np.ndarray:
+    top = np.iinfo(picture.dtype).max
+    return ((picture - 16 / 255 * top) * (255 / 219)).round().clip(0, top).astype(picture.dtype)
+
+
 class Display:
     """Converts the frames of one stream. Their size and format may change on the way."""
 
@@ -72,7 +77,9 @@ class Display:
             self._graph = self._build(frame, self._orientation.turned(size), "rgb48le" if mapped else "rgb24")
             self._built_for = key
         self._graph.vpush(frame)
-        picture = np.asarray(self._graph.vpull().to_ndarray())
+        picture: np.ndarray = np.asarray(self._graph.vpull().to_ndarray())
+        if len(frame.format.components) < 3 and frame.color_range == _LIMITED:  # the scaler takes all grey as full
+            picture = _expanded(picture)
         frame.color_trc, frame.color_primaries = light
         return self._orientation.apply(_colour.to_sdr(picture, *light) if mapped else picture)
 

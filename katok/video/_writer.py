@@ -53,7 +53,7 @@ def video_writer(path: PathLike, size: Size, fps: float | Fraction, *, crf: int 
     """Gives a function that appends frames. The file appears only when the block ends well."""
     suffix = Path(path).suffix.lower()
     _limits.check_frame_size(str(path), *size)
-    _limits.check_range("fps", fps, 1e-4, 1e5)
+    _limits.check_range("fps", float(fps), 1e-4, 1e5)
     _limits.check_range("crf", crf, 0, 51)
     with atomic_file(path) as temporary:
         if suffix in _PICTURES:

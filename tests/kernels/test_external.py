@@ -28,7 +28,8 @@ def their_kernel(q, k, v, cu_q, cu_k, longest_q, longest_k, scale):
 
 def flash_attn_varlen_func(
     q, k, v, cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k, dropout_p=0.0, softmax_scale=None, causal=False,
-    window_size=(-1, -1), softcap=0.0, alibi_slopes=None, deterministic=False, return_attn_probs=False, block_table=None,
+    window_size=(-1, -1), softcap=0.0, alibi_slopes=None, deterministic=False,
+    return_attn_probs=False, block_table=None,
 ):  # fmt: skip
     assert q.dtype in (torch.float16, torch.bfloat16)
     assert deterministic

@@ -12,21 +12,22 @@ model:
   slab_group: 2
   passes: [[16, 256, 256]]
   overlap: [2, 8, 8]
-codec_start: {clips: 2048, threshold: 4.0e-4}
+codec_start: {clips: 2048, threshold: 1.0e-3}
 steps: 6000
 batch: 8
 ema_decay: 0.998
 optimizer:
-  lr: 1.0e-4
+  lr: 3.0e-4
   betas: [0.9, 0.99]
   weight_decay: 0
   warmup: 100
   lr_scales: # the parts that start as the codec move slowly
-    "*.encoder.*": 0.05
-    "*.patchifier.*": 0.003
-    "*.decoder.blocks.0.*": 0.1
-    "*.gate.logits.*": 3
-loss: {video_lpips: 0, alignment: 0, latent_noise: 0, kl: 0, sparsity: 0.01}
+    "*": 0.01
+    "*.patchifier.*": 0.001
+    "*.unpatchifier.*": 0.05
+    "*.decoder.blocks.[12].query.*": 1
+    "*.gate.logits.*": 2
+loss: {l1: 0, rms: 1, video_lpips: 0, alignment: 0, latent_noise: 0, kl: 0, sparsity: 0.013}
 data:
   shapes: [[16, 128, 128]]
   validation_shape: [16, 256, 256]

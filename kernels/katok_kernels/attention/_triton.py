@@ -15,7 +15,7 @@ from ._triton_kernels import attention_backward_keys, attention_backward_queries
 # sequence is the same in all of them, so the autotuner's choice does not change the order of that sum.
 _HOPPER = ((128, 8, 3), (64, 4, 3))
 _AMPERE = ((128, 8, 2), (64, 4, 2))  # within the 99 KB of sm86 and sm89 too
-_SMALL = ((64, 4, 1),)  # for float32 and the widest heads
+_SMALL: tuple[tuple[int, int, int], ...] = ((64, 4, 1),)  # for float32 and the widest heads
 
 
 @functools.cache

@@ -103,7 +103,7 @@ def _save(ctx: Any, inputs: tuple, output: tuple) -> None:
     ctx.settings = inputs[5:]
 
 
-def _gradients(ctx: Any, d_latents: Tensor, *d_per_token: Tensor) -> tuple:
+def _gradients(ctx: Any, d_latents: Tensor, *d_per_token: Any) -> tuple:
     *inputs, mask = ctx.saved_tensors
     d_logits, d_mu, d_logvar = _backward(d_latents, *d_per_token, *inputs, *ctx.settings)
     d_noise = None

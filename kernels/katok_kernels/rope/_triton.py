@@ -74,7 +74,7 @@ def _blocks(x: Tensor) -> tuple[int, int, int]:
 def _run(kernel: Any, x: Tensor, table: Tensor, weight: Tensor | None, eps: float, *tensors: Tensor) -> None:
     (programs, rows, width), x = _blocks(x), packed_heads(x)
     inputs = x, table if table.numel() else None, weight, len(x), max(1, len(table)), eps
-    shape = {"STRIDE": x.stride(0), "HEADS": x.shape[1], "HEAD_DIM": x.shape[2]}
+    shape: dict[str, Any] = {"STRIDE": x.stride(0), "HEADS": x.shape[1], "HEAD_DIM": x.shape[2]}
     launch(kernel, programs, *inputs, *tensors, **shape, ROWS=rows, WIDTH=width)
 
 

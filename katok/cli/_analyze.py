@@ -1,0 +1,47 @@
+"""katok analyze"""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import tyro
+
+from ._options import Output, Scoring, usual_frames
+from ._results import report
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments(Scoring):
+    """Writes report.html, and its data as CSV."""
+
+    output: Output
+    """The report's folder."""
+    model: Annotated[list[tuple[str, ...]], tyro.conf.UseAppendAction, tyro.conf.arg(metavar="MODEL [MODEL ...]")]
+    """By default tiny. Several make the ablation table, and the λ table if their runs differ in that weight."""
+    curve_clips: int = 32
+    """How many clips the curves of budget, resolution and length use."""
+
+
+def run(args: Arguments) -> None:
+    from .._extras import require
+    from .._files import make_folder
+    from .._ranks import join
+    from ..evaluate._analysis import analyze
+    from ..evaluate._report import write_report
+    from ..train._history import sparsity_weight
+
+    require("matplotlib", "eval")
+    with join(args.device) as ranks:
+        names = [name for group in args.model for name in group] or ["tiny"]
+        models = {name: args.load_tokenizer(name, ranks.device) for name in names}
+        sweep = args.sweep(ranks, usual_frames(models[names[0]]))
+        scorer = args.scorer(sweep)
+        make_folder(args.output)
+        analysis = analyze(models, sweep, scorer, args.tokens, args.curve_clips)
+        weighted = [{"sparsity_weight": sparsity_weight(row["model"])} | row for row in analysis.tables["models"]]
+        weighted = [row for row in weighted if row["sparsity_weight"] is not None]
+        if len({row["sparsity_weight"] for row in weighted}) > 1:
+            analysis.tables["sparsity"] = sorted(weighted, key=lambda row: row["sparsity_weight"])
+        if ranks.first:
+            page = write_report(analysis, args.output)
+            tables = {name: analysis.tables[name] for name in ("models", "correlations", "skipped")}
+            report(analysis.tables["models"][0] | {"report": str(page)} | tables, args.json, None, ("correlations",))

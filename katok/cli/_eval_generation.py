@@ -1,0 +1,97 @@
+"""katok eval generation"""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError
+from .._limits import check_range
+from ._options import DataSet, Generating, OptionalOutput
+from ._results import report
+
+if TYPE_CHECKING:
+    from ..evaluate._features import FeatureNetwork
+    from ..evaluate._generation import RealSet
+    from ..evaluate._sampling import Sampler
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments(Generating, DataSet):
+    """Scores a generator against a real data set. Samples take the real clips' classes and token counts."""
+
+    size: str | None = None
+    """By default, as with --frames, what the generator makes."""
+    i3d: str | None = None
+    """StyleGAN-V's i3d_torchscript.pt: a path, or a hub id as REPO:FILE."""
+    samples: int = 5000
+    tokens: int | None = None
+    """One budget for all samples."""
+    mask_fvd: bool = False
+    """Also the FVD of predicted, flipped and random masks against true ones."""
+    flips: tuple[float, ...] = ()
+    """Also gFVD on true masks with these shares of their cells flipped; the paper has 0 0.01 0.02 0.05 0.1."""
+    checkpoints: Path | None = None
+    """Also gFVD against training time, for each checkpoint of this run. With -o, a plot goes beside the JSON."""
+    feature_cache: Path | None = None
+    """Where the real set's features are kept. By default katok in the user's cache folder."""
+    output: OptionalOutput = None
+    """Write the result to this JSON file too."""
+
+
+def _over_checkpoints(
+    args: Arguments, sampler: "Sampler", i3d: "FeatureNetwork", real: "RealSet"
+) -> list[dict[str, Any]]:
+    from ..evaluate._generation import gfvd
+    from ..train._history import generators
+
+    rows = []
+    for record, generator in generators(Path(args.checkpoints or ""), **args.placement(sampler.ranks.device)):
+        score = gfvd(replace(sampler, generator=generator), i3d, real, args.samples, args.tokens)["gfvd"]
+        rows.append({"step": record.step, "seconds": record.seconds, "gfvd": score})
+    return rows
+
+
+def run(args: Arguments) -> None:
+    from .._extras import require
+    from .._files import atomic_file
+    from .._ranks import join
+    from ..evaluate import _generation, _plots
+    from ..evaluate._features import FeatureNetwork, check_frames_for_fvd
+    from ..train._history import checkpoints_of
+
+    check_range("samples", args.samples, 1)
+    for share in args.flips:
+        check_range("flips", share, 0, 1)
+    args.check_output(args.output)
+    if args.checkpoints and checkpoints_of(args.checkpoints) and args.output:
+        require("matplotlib", "eval")
+    with join(args.device) as ranks:
+        i3d, sampler = FeatureNetwork("I3D", args.i3d, ranks.device), args.sampler(ranks)
+        config = sampler.generator.config
+        if (args.flips and config.variant != "cascaded") or (args.mask_fvd and config.variant == "naive"):
+            raise InputError(
+                f"--flips needs a cascaded generator, and --mask-fvd one with positions; this is {config.variant}"
+            )
+        frames, height, width = (
+            cells * step for cells, step in zip(config.grid, sampler.tokenizer.config.patch, strict=True)
+        )
+        check_frames_for_fvd(frames)
+        sweep = replace(args, size=args.size or f"{height}x{width}").sweep(ranks, frames)
+        if sweep.shape != (frames, height, width):
+            raise InputError(f"the generator makes {frames} frames of {height}x{width}, so real clips must be read so")
+        cache = args.feature_cache or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "katok")
+        real = _generation.real_set(sweep, sampler, i3d, cache)
+        result = {"clips": len(real.labels), "real_features_cached": real.cached, "samples": args.samples}
+        result |= _generation.gfvd(sampler, i3d, real, args.samples, args.tokens)
+        tables = {
+            "mask_fvd": _generation.mask_fvd(sampler, i3d, real) if args.mask_fvd else [],
+            "flips": _generation.gfvd_with_flips(sampler, i3d, real, args.samples, args.flips),
+            "checkpoints": _over_checkpoints(args, sampler, i3d, real) if args.checkpoints else [],
+            "skipped": real.skipped,
+        }
+        if ranks.first:
+            report(result | tables, args.json, args.output, tuple(tables))
+            if args.output and tables["checkpoints"]:
+                with atomic_file(args.output.with_name(f"{args.output.stem}_training_time.png")) as temporary:
+                    temporary.write_bytes(_plots.training_time(tables["checkpoints"]))

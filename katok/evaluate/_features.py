@@ -1,0 +1,46 @@
+"""The feature networks of FVD and FID, from the field's standard TorchScript files."""
+
+import hashlib
+import warnings
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, one_line
+from ..losses._weights import find
+
+_KINDS = {
+    "I3D": ("--i3d", "StyleGAN-V's i3d_torchscript.pt", {"rescale": True, "resize": True, "return_features": True}),
+    "Inception": ("--inception", "StyleGAN2-ADA's inception-2015-12-05.pt", {"return_features": True}),
+}
+I3D_MIN_FRAMES = 9
+
+
+class FeatureNetwork:
+    """A TorchScript file is a program, so take it only from a source that you trust."""
+
+    def __init__(self, kind: str, source: str | None, device: torch.device) -> None:
+        option, file, self._options = _KINDS[kind]
+        how = f"download {file}, and give its path or its hub id (REPO:FILE) as {option}"
+        path, self._kind, self._device = find(source, kind, how), kind, device
+        try:
+            with warnings.catch_warnings(), path.open("rb") as opened:
+                warnings.simplefilter("ignore")  # that TorchScript is deprecated; the standard files come no other way
+                self.digest = hashlib.file_digest(opened, "sha256").hexdigest()
+                opened.seek(0)
+                self._network = torch.jit.load(opened, map_location=device).eval()
+            self(torch.zeros(3, I3D_MIN_FRAMES if kind == "I3D" else 1, 32, 32, dtype=torch.uint8))
+        except (RuntimeError, ValueError, torch.jit.Error) as error:
+            raise InputError(f"{path} is not {file} ({one_line(error)[:120]}): {how}") from error
+
+    @torch.no_grad()
+    def __call__(self, pixels: Tensor) -> Tensor:
+        """uint8 (3, T, H, W) -> features on the host: one row from I3D, and one a frame from Inception."""
+        pixels = pixels.to(self._device)
+        batch = pixels[None].float() if self._kind == "I3D" else pixels.transpose(0, 1)
+        return self._network(batch.contiguous(), **self._options).float().cpu()
+
+
+def check_frames_for_fvd(frames: int) -> None:
+    if frames < I3D_MIN_FRAMES:
+        raise InputError(f"FVD needs clips of at least {I3D_MIN_FRAMES} frames, not {frames}")

@@ -1,0 +1,46 @@
+"""What evaluation reads from a training run."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+from .. import _folders
+from .._errors import InputError
+from ..generator import Generator, _storage
+from . import _checkpoints
+from ._checkpoints import Record
+
+TRAINING_CONFIG = "training.yaml"  # lies in an exported model folder
+
+
+def checkpoints_of(run: Path) -> list[Path]:
+    if not (found := _checkpoints.complete(run)):
+        raise InputError(f"{run} is not a training run with checkpoints")
+    return found
+
+
+def generators(
+    run: Path, device: torch.device, dtype: torch.dtype, backend: str | None
+) -> Iterator[tuple[Record, Generator]]:
+    """The EMA generator of each checkpoint, oldest first."""
+    for checkpoint in checkpoints_of(run):
+        record = _checkpoints.record_of(checkpoint)
+        config = _storage.read_config(record.model)
+        with torch.device("meta"):
+            empty = {
+                name: torch.empty_like(x, device="cpu")
+                for name, x in Generator(config).state_dict().items()
+                if not x.numel()
+            }
+        weights = empty | _checkpoints.averaged_weights(checkpoint, "generator")
+        generator = _folders.assemble(lambda: Generator(config, backend=backend), weights, checkpoint)  # noqa: B023
+        yield record, _folders.place(generator, device, dtype)
+
+
+def sparsity_weight(model: str) -> float | None:
+    """The lambda that a tokenizer was trained with, if its folder says."""
+    path = _folders.locate(model).folder / TRAINING_CONFIG
+    loss = _folders.config_values(path).get("loss") if path.exists() else None
+    weight = loss.get("sparsity") if isinstance(loss, dict) else None
+    return float(weight) if isinstance(weight, int | float) else None

@@ -1,0 +1,53 @@
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from katok import TokenizerConfig
+from katok.tokenizer import _pieces
+from tests.support import SMALL
+
+CONFIG = TokenizerConfig(**SMALL)
+
+
+class Lossless:
+    """A model whose tokens are the clip itself, so that any error is the cutting's."""
+
+    config, device = CONFIG, torch.device("cpu")
+
+    def encode(self, video, budget):
+        assert all(size <= limit for size, limit in zip(video.shape[2:], CONFIG.passes[0], strict=True))
+        return SimpleNamespace(video=video, mask=torch.ones(1, *CONFIG.grid(video.shape[2:]), dtype=torch.bool))
+
+    def decode(self, tokens):
+        return tokens.video.clone()
+
+
+@given(st.integers(1, 30), st.integers(1, 100), st.integers(1, 100), st.integers(0, 40))
+def test_any_clip_comes_back_whole_whatever_its_length_was_thought_to_be(frames, height, width, estimate):
+    pixels, layout = (
+        torch.randint(256, (3, frames, height, width)).byte(),
+        _pieces.plan(CONFIG, estimate, height, width),
+    )
+    windows = list(_pieces.encode_windows(Lossless(), layout, pixels.unbind(1)))
+    video = torch.cat([run for run, _, _ in _pieces.decode_windows(Lossless(), layout, windows)], dim=1)
+    torch.testing.assert_close(video, pixels / 127.5 - 1)
+    assert len(windows) == len(layout.window_starts(frames))
+    assert _pieces.kept_pixels(CONFIG, layout, windows[-1]).all()
+
+
+@pytest.mark.parametrize(
+    ("shape", "piece", "tiles"),
+    [
+        ((64, 256, 256), (64, 256, 256), 1),
+        ((65, 256, 256), (32, 256, 256), 1),
+        ((99, 240, 416), (32, 240, 416), 1),
+        ((99, 360, 640), (16, 368, 640), 1),
+        ((99, 720, 1280), (32, 384, 448), 6),
+    ],
+)
+def test_the_paper_model_stays_within_its_single_pass_limits(shape, piece, tiles):
+    layout = _pieces.plan(TokenizerConfig(), *shape)
+    assert (layout.piece, len(layout.tiles)) == (piece, tiles)
