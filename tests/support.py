@@ -14,6 +14,7 @@ import av
 import pytest
 import torch
 
+from bench.seeded_networks import save_seeded_networks, with_steady_activations
 from katok import KATok, TokenizerConfig, write_video
 from katok.cli import _main
 from katok.video._drawing import demo_clip
@@ -101,29 +102,14 @@ def torchrun(ranks, module, *arguments):
     return Outcome(0, done.stdout, done.stderr)
 
 
-def seeded_convolutions(network):
-    """Activations then keep their size from layer to layer, as a trained network's do."""
-    for module in network.modules():
-        if isinstance(module, torch.nn.Conv2d | torch.nn.Conv3d):
-            torch.nn.init.kaiming_normal_(module.weight)
-    return network
-
-
 def save_frozen_networks(folder):
     import torchvision
-    from transformers import VJEPA2Config, VJEPA2Model
 
-    torch.manual_seed(0)
-    files = SimpleNamespace(
-        **{name: folder / f"{name}.pth" for name in ("s3d", "vgg", "alex")}, vjepa2=folder / "vjepa2"
-    )
-    torch.save(seeded_convolutions(torchvision.models.video.s3d()).state_dict(), files.s3d)
+    teacher = {"hidden_size": 48, "num_attention_heads": 2, "num_hidden_layers": 1, "crop_size": 32, "patch_size": 8}
+    files = SimpleNamespace(**save_seeded_networks(folder, teacher), vgg=folder / "vgg.pth", alex=folder / "alex.pth")
     for path, name in ((files.vgg, "vgg16"), (files.alex, "alexnet")):
         with torch.device("meta"):
             features = torchvision.models.get_model(name).features
-        weights = seeded_convolutions(features.to_empty(device="cpu")).state_dict(prefix="features.")
+        weights = with_steady_activations(features.to_empty(device="cpu")).state_dict(prefix="features.")
         torch.save({name: x if x.ndim > 1 else torch.randn_like(x) / 10 for name, x in weights.items()}, path)
-    sizes = {"hidden_size": 48, "num_attention_heads": 2, "num_hidden_layers": 1, "crop_size": 32, "patch_size": 8}
-    predictor = {"pred_hidden_size": 24, "pred_num_attention_heads": 2, "pred_num_hidden_layers": 1}
-    VJEPA2Model(VJEPA2Config(**sizes, **predictor)).save_pretrained(files.vjepa2)
     return files

@@ -91,7 +91,8 @@ class ClipSampler:
         draw = random.Random(seed_for(self._seed, "clip", number))
         pixels, label = self._crop(number, shape, draw) if self._runs else self._read(number, shape, draw, skipped)
         if draw.random() < self._config.flat_share:
-            pixels = torch.tensor(list(draw.randbytes(3)), dtype=torch.uint8).view(3, 1, 1, 1).expand_as(pixels)
+            colour = torch.tensor([draw.randint(-64, 319) for _ in range(3)]).clamp(0, 255)  # often saturated
+            pixels = colour.byte().view(3, 1, 1, 1).expand_as(pixels)
         return (pixels.flip(-1) if self._config.flip and draw.random() < 0.5 else pixels), label
 
     def _read(self, number: int, shape: Shape, draw: random.Random, skipped: list[str]) -> tuple[Tensor, int]:

@@ -13,6 +13,7 @@ import torch.nn.functional as F
 
 from .._errors import InputError
 from .._files import make_folder, write_json
+from .._limits import check_range
 from .._random import random_for
 from ..generator._sampling import check_counts
 from ..video import write_video
@@ -45,6 +46,7 @@ def _stem(sampler: Sampler, label: int) -> str:
 
 def write_samples(sampler: Sampler, job: SampleJob, folder: Path) -> dict[str, Any]:
     config, started = sampler.generator.config, time.perf_counter()
+    check_range("fps", job.fps, 1e-4, 1e5)
     if job.mask_video and config.variant == "naive":
         raise InputError("a naive generator has no mask to show")
     for budgets in (job.tokens, torch.tensor(job.slices) if job.slices else None):

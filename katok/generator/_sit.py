@@ -101,8 +101,8 @@ class SiT(nn.Module):
                 else:
                     nn.init.xavier_uniform_(layer.weight)
 
-    def forward(self, x: Tensor, packing: Packing, given: Condition) -> Tensor:
-        """The velocity of x (total, C)."""
+    def condition(self, given: Condition) -> Tensor:
+        """(B, D), from which every block takes its modulation."""
         condition = self.time_embedder(given.time)
         if self.label_table is not None:
             condition = condition + F.embedding(given.labels, self.label_table)
@@ -110,13 +110,19 @@ class SiT(nn.Module):
             condition = condition + self.position_time_embedder(given.position_time)
         if self.count_embedder is not None:
             condition = condition + self.count_embedder(given.counts) * (given.counts > 0)[:, None]
-        condition = F.silu(condition)
+        return F.silu(condition)
 
+    def embed(self, x: Tensor, packing: Packing, given: Condition) -> Tensor:
         x = self.input(x)
         if self.row_table is not None:
             x = x + self.row_table[packing.row]
         if self.position_embedder is not None and given.positions is not None:
             x = x + self.position_embedder(given.positions) * (packing.row >= self._unplaced_rows)[:, None]
+        return x
+
+    def forward(self, x: Tensor, packing: Packing, given: Condition) -> Tensor:
+        """The velocity of x (total, C)."""
+        x, condition = self.embed(x, packing, given), self.condition(given)
         for block in self.blocks:
             x = block(x, condition, packing.cu_seqlens, packing.longest)
         shift, scale = self.final_modulation(condition).chunk(2, dim=1)

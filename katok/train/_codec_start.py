@@ -24,7 +24,7 @@ from ._tokenizer_config import CodecStartConfig
 
 _WIDTH, _HEAD, _Z = 192, 64, 64
 _FEATURES = _WIDTH - _Z - 5
-_SPARE = slice(_FEATURES, _FEATURES + _Z)  # the decoder's motion token; the first is the encoder's energy
+_SPARE = slice(_FEATURES, _FEATURES + _Z)  # in the encoder, energy; in the decoder, motion and then detail
 _REGISTER, _EVEN, _ODD, _PLUS, _MINUS = range(_WIDTH - 5, _WIDTH)
 _KINDS = (_REGISTER, _EVEN, _ODD)
 _ANCHOR = math.sqrt(_WIDTH / 2)
@@ -136,6 +136,7 @@ def _start_decoder(model: KATok, codec: LinearCodec, scale: Tensor) -> None:
     decoder.query.copy_(_constant(anchors=True))
     decoder.query_kinds.copy_(torch.stack([_constant(_EVEN), _constant(_ODD)]))
     model.unpatchifier.weight[:, :_FEATURES] = codec.basis / scale
+    model.unpatchifier.weight[:, _SPARE] = codec.remainder / scale.median()
 
     # A query fetches its place's two tokens and the registers. If a token was dropped, it finds itself, and zeros.
     first, *later = (block for block in decoder.blocks if isinstance(block, DoubleStreamBlock))
@@ -148,9 +149,10 @@ def _start_decoder(model: KATok, codec: LinearCodec, scale: Tensor) -> None:
     read = torch.eye(_WIDTH)[_SPARE]
     for slab, kind in enumerate((_EVEN, _ODD)):
         write = scale[:, None] * codec.motion[slab] * math.sqrt(2) / scale[:_Z]
+        write = torch.cat([write, -eye])  # which frees the spare channels
         _gated(first.query.mlp.up.weight, first.query.mlp.down.weight, 2 * _Z * slab, kind, read, write)
 
-    # Later layers see each patch's neighbours, and learn what to make of them.
+    # Later layers see each patch's neighbours, and learn from them what the codec leaves out.
     for index, block in enumerate(later):
         for head in range(3):
             offset = _NEIGHBOURS[(3 * index + head) % len(_NEIGHBOURS)]
@@ -187,6 +189,7 @@ def initialize(model: KATok, sampler: ClipSampler, settings: CodecStartConfig, s
     codec = _linear_codec.fit(clips, model.config.patch, _Z, _FEATURES)
     relative = codec.deviations / codec.deviations.median()
     scale = _TYPICAL * relative**0.4 / codec.deviations  # partly whitened
+    scale[:COLOURS] /= 2  # or a strong colour would bend the layer norms
     _clear(model)
     _start_encoder(model, codec, scale, settings.threshold)
     _start_decoder(model, codec, scale)

@@ -25,6 +25,7 @@ class LinearCodec(NamedTuple):
     basis: Tensor  # (patch values, K), orthonormal. The first Z are constant in time, and the first 3 flat colours.
     motion: Tensor  # (2, K, Z)
     deviations: Tensor  # (K,) of f
+    remainder: Tensor  # (patch values, Z): the largest directions that the basis leaves out
 
 
 def _principal(samples: Tensor, count: int) -> Tensor:
@@ -54,7 +55,8 @@ def fit(clips: Iterable[Tensor], patch: Triple, channels: int, features: int) ->
     basis = basis * triangle.diagonal().sign()
 
     f = x @ basis
+    remainder = _principal((x - f @ basis.T).flatten(0, 1), channels)
     deviations = f.square().mean((0, 1)).sqrt()
     f[..., :channels] -= f[..., :channels].mean(0)  # what the still token leaves
     motion = _principal(torch.cat(tuple(f), dim=1), channels).view(2, features, channels)
-    return LinearCodec(basis, motion, deviations.clamp_min(1e-3 * deviations.max()))
+    return LinearCodec(basis, motion, deviations.clamp_min(1e-3 * deviations.max()), remainder)

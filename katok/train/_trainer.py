@@ -88,7 +88,7 @@ class Trainer:
             contextlib.closing(self._monitor) if self._monitor else contextlib.nullcontext(),
             progress("training", config.steps, done=self.step, show=self.ranks.first) as advance,
         ):
-            started = time.perf_counter()
+            started, save_due = time.perf_counter(), False
             for work in self.recipe.steps(self.step):
                 self._averages.add(self.engine.step(work.parts, self.step))
                 self._unreported += work.skipped
@@ -112,8 +112,10 @@ class Trainer:
                         )
                     if validate and not stop:
                         self._validate()
-                    if stop or self.step == config.steps or (save and not diverged):
+                    save_due |= save  # a diverging run must not push out its good checkpoints
+                    if stop or self.step == config.steps or (save_due and not diverged):
                         self._save()
+                        save_due = False
                     if stop and self.step < config.steps:
                         return False
                     started = time.perf_counter()

@@ -167,11 +167,11 @@ def test_a_bad_step_is_skipped_and_a_run_of_them_stops_with_the_checkpoint_intac
     assert "not finite for 3 steps in a row" in outcome.err.splitlines()[-1]
     torch.testing.assert_close(weights[2], weights[1], atol=0, rtol=0)
     assert [row["skipped_steps"] for row in log(tmp_path)] == [0, 1, 0, 0, 1, 1, 1]
-    assert steps_saved(tmp_path) == [2, 4]
+    assert steps_saved(tmp_path) == [3, 4]
 
 
 def test_a_collapsed_gate_is_warned_of_once(tmp_path):
-    settings = tokenizer_settings(tmp_path, None, "steps=12", "log_every=1", "loss.sparsity=100")
+    settings = tokenizer_settings(tmp_path, None, "steps=60", "log_every=5", "optimizer.lr=0.02", "loss.sparsity=100")
     assert train("stage1", *settings).err.count("the gate has collapsed") == 1
 
 

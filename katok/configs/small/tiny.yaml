@@ -1,4 +1,4 @@
-# The bundled tokenizer. It starts from a linear codec and trains with the paper's Gumbel objective.
+# The bundled tokenizer. It starts from a linear codec and trains with the paper's Gumbel gate and sparsity loss.
 recipe: tokenizer
 output: runs/tiny
 model:
@@ -13,9 +13,9 @@ model:
   passes: [[16, 256, 256]]
   overlap: [2, 8, 8]
 codec_start: {clips: 2048, threshold: 1.0e-3}
-steps: 6000
+steps: 2500
 batch: 8
-ema_decay: 0.998
+ema_decay: 0.995
 optimizer:
   lr: 3.0e-4
   betas: [0.9, 0.99]
@@ -23,10 +23,11 @@ optimizer:
   warmup: 100
   lr_scales: # the parts that start as the codec move slowly
     "*": 0.01
+    "*.encoder.*": 0.003
     "*.patchifier.*": 0.001
     "*.unpatchifier.*": 0.05
     "*.decoder.blocks.[12].query.*": 1
-    "*.gate.logits.*": 2
+    "*.gate.logits.*": 1
 loss: {l1: 0, rms: 1, video_lpips: 0, alignment: 0, latent_noise: 0, kl: 0, sparsity: 0.013}
 data:
   shapes: [[16, 128, 128]]
@@ -34,7 +35,7 @@ data:
   flip: true
   preload: 10
   preload_sides: [224, 320]
-  flat_share: 0.02
+  flat_share: 0.04
   workers: 2
 validate_every: 500
 save_every: 500

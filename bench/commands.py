@@ -1,0 +1,32 @@
+"""The command line as a user meets it."""
+
+import contextlib
+import functools
+import io
+import subprocess
+import sys
+from collections.abc import Iterator
+
+from katok import read_video, write_video
+from katok.cli._main import run as katok
+from katok.video._drawing import demo_clip
+
+from .harness import OURS, Work
+from .tokenizer import Job
+
+
+def command_line(job: Job) -> Iterator[Work]:
+    """`reconstruct` runs in this process, so that start-up is left out; loading the model is not."""
+    side, source = job.setting.shape[1], job.scratch / "input.mp4"
+    write_video(read_video(job.video, size=side, frames=160) if job.video else demo_clip(160, side), source)
+    arguments = ["reconstruct", str(source), "-o", str(job.scratch / "output.mp4"), "--device", str(job.ranks.device)]
+
+    def reconstruct() -> None:
+        with contextlib.redirect_stdout(io.StringIO()):
+            assert katok(arguments) == 0
+
+    name = f"katok reconstruct with tiny, 160 frames of {side}×{side}, {'footage' if job.video else 'drawn'}"
+    yield Work(name, {OURS: lambda: reconstruct}, items=160, unit="frames")
+    for words in (["--help"], ["reconstruct", "--help"]):
+        show = functools.partial(subprocess.check_output, [sys.executable, "-m", "katok", *words])
+        yield Work(f"katok {' '.join(words)}", {OURS: lambda show=show: show})

@@ -1,0 +1,110 @@
+"""The same models, with the same weights, in plain PyTorch: padded batches and SDPA."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from katok._layers import gelu, layer_norm
+from katok._ops import Ops
+from katok.generator._packing import Packing
+from katok.generator._sit import Condition, SiT, SiTBlock
+from katok.tokenizer import KATok
+from katok.tokenizer._config import Triple
+from katok.tokenizer._decoder import Decoder, DoubleStreamBlock, Latents, Stream
+from katok.tokenizer._encoder import SingleStreamBlock
+from katok.tokenizer._positions import positions
+from katok_kernels import rope3d_table
+
+from .plain_ops import rope_with_norm, sdpa, sdpa_kv_trick
+
+ROUTES = {"a mask": sdpa, "the KV trick": sdpa_kv_trick}
+
+
+class _SingleStreamBlock(SingleStreamBlock):
+    def forward(self, x: Tensor, rope: Tensor) -> Tensor:
+        qkv, hidden = self.input(layer_norm(x)).split(self.split, dim=-1)
+        q, k, v = qkv.unflatten(-1, (3, self.heads, -1)).unbind(-3)
+        attended = sdpa(rope_with_norm(q, rope, self.query_gain), rope_with_norm(k, rope, self.key_gain), v)
+        return x + self.output(torch.cat([attended.flatten(-2), gelu(hidden)], dim=-1))
+
+
+class _DoubleStreamBlock(DoubleStreamBlock):
+    route: str
+
+    @staticmethod
+    def _heads(stream: Stream, x: Tensor, rope: Tensor | None) -> list[Tensor]:
+        q, k, v = stream.qkv(layer_norm(x)).unflatten(-1, (3, *stream.head_shape)).unbind(-3)
+        pairs = (q, stream.query_gain), (k, stream.key_gain)
+        if rope is None:
+            return [*(F.rms_norm(x, x.shape[-1:], gain.to(x.dtype), 1e-6) for x, gain in pairs), v]
+        return [*(rope_with_norm(x, rope, gain) for x, gain in pairs), v]
+
+    def forward(
+        self, latents: Tensor, queries: Tensor, rope: Tensor, bias: Tensor | None
+    ) -> tuple[Tensor | None, Tensor]:
+        streams = zip(self._heads(self.latent, latents, None), self._heads(self.query, queries, rope), strict=True)
+        q, k, v = (torch.cat(pair, dim=1) for pair in streams)
+        attended = (sdpa if bias is None else ROUTES[self.route])(q, k, v, bias)
+        of_latents, of_queries = attended.split([latents.shape[1], queries.shape[1]], dim=1)
+        return self.latent.update(latents, of_latents) if self.latent.updates else None, self.query.update(
+            queries, of_queries
+        )
+
+
+class _Decoder(Decoder):
+    def forward(self, latents: Latents, grid: Triple, query_grid: Triple, longest: int) -> Tensor:
+        """Dropped tokens are left out here too, as far as padding to the batch's longest allows."""
+        device, cells, bias = latents.values.device, math.prod(query_grid), latents.key_bias
+        packing = Packing.of(latents.cu_seqlens.diff(), device)
+        batch = len(packing.counts)
+        if bias is not None or batch * packing.longest > len(latents.values):
+            padding = torch.full((batch, packing.longest, 1), -1e4, device=device)
+            given = torch.zeros_like(latents.values[:, :1]).float() if bias is None else bias[:, None]
+            bias = F.pad(packing.unpack(given, padding)[..., 0], (0, cells))
+        x, queries = self.latent_norm(self.input(packing.unpack(latents.values))), self.query.expand(batch, cells, -1)
+        rope = rope3d_table(positions(self.config, query_grid, device), self.config.head_width)
+        for block in self.blocks:
+            x, queries = block(x, queries, rope, bias)
+        return queries
+
+
+def _modulated(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
+    return torch.addcmul(shift, layer_norm(x), 1 + scale)
+
+
+class _SiTBlock(SiTBlock):
+    def forward(self, x: Tensor, condition: Tensor, real: Tensor | None) -> Tensor:
+        shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = self.modulation(condition)[:, None].chunk(6, dim=-1)
+        q, k, v = self.qkv(_modulated(x, shift, scale)).unflatten(-1, (3, self.heads, -1)).unbind(2)
+        q, k = (
+            F.rms_norm(x, x.shape[-1:], gain.to(x.dtype), 2.0**-23)
+            for x, gain in ((q, self.query_gain), (k, self.key_gain))
+        )
+        x = torch.addcmul(x, gate, self.output(sdpa(q, k, v, real).flatten(2)))
+        return torch.addcmul(x, mlp_gate, self.mlp(_modulated(x, mlp_shift, mlp_scale)))
+
+
+class _SiT(SiT):
+    def forward(self, x: Tensor, packing: Packing, given: Condition) -> Tensor:
+        x, condition = packing.unpack(self.embed(x, packing, given)), self.condition(given)
+        ragged = x.shape[:2].numel() > len(packing.row)
+        real = torch.arange(packing.longest, device=x.device) < packing.counts[:, None] if ragged else None
+        for block in self.blocks:
+            x = block(x, condition, real)
+        return packing.pack(self.output(_modulated(x, *self.final_modulation(condition)[:, None].chunk(2, dim=-1))))
+
+
+_PLAIN = {kind.__base__: kind for kind in (_SingleStreamBlock, _DoubleStreamBlock, _Decoder, _SiTBlock, _SiT)}
+
+
+def make_plain(model: nn.Module, route: str = "a mask") -> nn.Module:
+    """Changes each module's class in place, so that weights, sharding and the trainer stay exactly as they are."""
+    for module in model.modules():
+        module.__class__ = _PLAIN.get(type(module), type(module))
+        if isinstance(module, _DoubleStreamBlock):
+            module.route = route
+        if isinstance(module, KATok):
+            module._ops = Ops("reference")
+    return model

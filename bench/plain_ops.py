@@ -1,0 +1,52 @@
+"""The ops as a careful user would write them in plain PyTorch. These are the peers, so they are written to be fast."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def sdpa(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None, scale: float | None = None) -> Tensor:
+    """(B, N, H, D) in and out. mask: (B, Nk), a bias or bool."""
+    if mask is not None:
+        mask = (mask.to(q.dtype) if mask.is_floating_point() else mask)[:, None, None]
+    return F.scaled_dot_product_attention(*(x.transpose(1, 2) for x in (q, k, v)), mask, scale=scale).transpose(1, 2)
+
+
+def sdpa_kv_trick(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
+    """The paper's route. The fused kernels want one head width for q, k and v, and a multiple of 8."""
+    width = q.shape[-1]
+    spare = 8 - width % 8
+    column = (bias.clamp_min(-1e4) * width**0.5).to(k.dtype)[..., None, None].expand(*k.shape[:3], 1)
+    q, k = F.pad(q, (0, spare), value=1.0), torch.cat([k, F.pad(column, (0, spare - 1))], dim=-1)
+    return sdpa(q, k, F.pad(v, (0, spare)), scale=width**-0.5)[..., :width]
+
+
+def eager_attention(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
+    scores = torch.einsum("bqhd,bkhd->bhqk", q * q.shape[-1] ** -0.5, k) + bias[:, None, None].to(q.dtype)
+    return torch.einsum("bhqk,bkhd->bqhd", scores.softmax(-1), v)
+
+
+def rope_with_norm(x: Tensor, table: Tensor, weight: Tensor) -> Tensor:
+    """x (..., N, H, D), with D a multiple of 6."""
+    u, v = F.rms_norm(x.float(), x.shape[-1:], weight.float(), 1e-6).unflatten(-1, (-1, 2)).unbind(-1)
+    cos, sin = table.unsqueeze(-3).unbind(-1)
+    return torch.stack([u * cos - v * sin, u * sin + v * cos], dim=-1).flatten(-2).to(x.dtype)
+
+
+def gumbel_gate(logits: Tensor, mu: Tensor, logvar: Tensor, gumbel: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
+    """At tau 0.5, with two registers."""
+    mask = ((logits + gumbel) / 0.5).softmax(-1)[..., 0]
+    mask = F.pad((mask * (mask > 0.01))[:, 2:], (2, 0), value=1.0)
+    latents = mask[..., None] * (mu + (logvar / 2).exp() * noise)
+    return latents, mask, (mask + 1e-10).log(), mask * (mu.square() + logvar.exp() - 1 - logvar).sum(-1) / 2
+
+
+def adaln(x: Tensor, shift: Tensor, scale: Tensor, sample: Tensor) -> Tensor:
+    """sample: (total,), whose each row is."""
+    return torch.addcmul(
+        shift.index_select(0, sample), F.layer_norm(x, x.shape[-1:], eps=1e-6), (1 + scale).index_select(0, sample)
+    )
+
+
+def gated_residual(x: Tensor, y: Tensor, gate: Tensor, sample: Tensor) -> Tensor:
+    return torch.addcmul(x, gate.index_select(0, sample), y)

@@ -1,0 +1,103 @@
+"""Result files as a table and a plot: `python -m bench.report [--docs]`."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import tyro
+
+from katok._files import write_text
+from katok.evaluate import _plots
+
+from . import results
+from .harness import Entry
+
+_DOCS = Path(__file__).parents[1] / "docs"
+
+
+def _by_work(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
+    groups: dict[str, list[Entry]] = {}
+    for entry in entries:
+        groups.setdefault(entry.work + f", {entry.devices} devices" * (entry.devices > 1), []).append(entry)
+    return groups
+
+
+def _time(entry: Entry) -> str:
+    """The median, and half the range as a share of it."""
+    median = f"{entry.seconds:.3g} s" if entry.seconds >= 1 else f"{1000 * entry.seconds:.3g} ms"
+    return median + f" ±{(entry.slowest - entry.fastest) / 2 / entry.seconds:.0%}" * (entry.rounds > 1)
+
+
+def table(entries: Iterable[Entry]) -> str:
+    """Markdown. A ratio above 1 means that katok is the faster."""
+    lines = [["Work", "Contender", "Time", "Ratio", "Rate", "Of matmul rate", "Peak MB"], ["---"] * 7]
+    absent: dict[tuple[str, str], None] = {}
+    for work, (ours, *peers) in _by_work(entries).items():
+        for entry in (ours, *peers):
+            if entry.unavailable:
+                absent[entry.contender, entry.unavailable] = None
+                continue
+            gpu = "".join(f", {value:.4g} {name.replace('_', ' ')}" for name, value in entry.gpu.items())
+            cells = {
+                "work": work * (entry is ours),
+                "contender": entry.contender + " (other work)" * (not entry.comparable),
+                "time": _time(entry),
+                "ratio": f"{entry.seconds / ours.seconds:.2f}×" * (entry is not ours),
+                "rate": (f"{entry.rate:.3g} {entry.unit}" if entry.rate else "") + gpu,
+                "share": f"{entry.matmul_share:.0%}" if entry.matmul_share else "",
+                "memory": "" if entry.peak_bytes is None else f"{entry.peak_bytes / 1e6:,.0f}",
+            }
+            lines.append(list(cells.values()))
+    notes = [f"- {name} did not run: {reason}" for name, reason in absent]
+    return "\n".join([*(f"| {' | '.join(line)} |" for line in lines), *[""] * bool(notes), *notes])
+
+
+def plot(entries: Iterable[Entry]) -> bytes:
+    """Each work's fastest peer, as a multiple of our time."""
+    ratios = {}
+    for work, (ours, *peers) in _by_work(entries).items():
+        if timed := [peer.seconds for peer in peers if peer.seconds and peer.comparable]:
+            ratios[re.sub(r", [\d,×+]+.*?(?=, forward|, \d+ devices|$)", "", work)] = min(timed) / ours.seconds
+    figure, (panel,) = _plots.figure()
+    figure.set_size_inches(8, 1 + 0.24 * len(ratios))
+    colours = ["tab:blue" if ratio >= 1 else "tab:red" for ratio in ratios.values()]
+    panel.bar_label(panel.barh(list(ratios), list(ratios.values()), color=colours), fmt="%.2f×", fontsize=8, padding=2)
+    panel.axvline(1, color="black", linewidth=0.8)
+    panel.set(xlabel="the fastest peer's time / katok's time")
+    panel.tick_params(axis="y", labelsize=8)
+    panel.invert_yaxis()
+    return _plots.png(figure)
+
+
+def describe(found: list[results.Results]) -> str:
+    machine = found[0].machine
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    rate = f"a large matmul runs at {max(each.matmul_flops for each in found) / 1e9:,.0f} GFLOPS"
+    entries = [entry for each in found for entry in each.entries]
+    return f"{machine['hardware']}; {machine['dtype']}; {versions}. Here {rate}.\n\n{table(entries)}"
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Prints the table of result files."""
+
+    files: tyro.conf.Positional[tuple[Path, ...]] = ()
+    """By default all in bench/results."""
+    docs: bool = False
+    """Rewrite the table in docs/performance.md, and its plot."""
+
+
+def main(args: Arguments) -> None:
+    files = args.files or sorted(results.FOLDER.glob("*.json"), key=lambda path: (path.stem != "ops", path.stem))
+    if not (found := [results.load(path) for path in files]):
+        raise SystemExit("there are no results; run `pytest bench` or `python -m bench` first")
+    print(describe(found))
+    if args.docs:
+        before, start, rest = (_DOCS / "performance.md").read_text().partition("<!-- results -->\n")
+        write_text(_DOCS / "performance.md", f"{before}{start}{describe(found)}\n{rest[rest.index('<!-- end -->') :]}")
+        (_DOCS / "images/performance.png").write_bytes(plot(entry for each in found for entry in each.entries))
+
+
+if __name__ == "__main__":
+    main(tyro.cli(Arguments))

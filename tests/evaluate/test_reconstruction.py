@@ -1,0 +1,84 @@
+import json
+
+import pytest
+import torch
+from diffusers import AutoencoderKLCosmos, AutoencoderKLLTXVideo
+from PIL import Image
+
+from katok import read_video
+from katok.losses._basic import psnr
+from tests.evaluate.conftest import NAMES
+from tests.support import katok, small_tokenizer, torchrun
+
+
+def test_each_clip_is_scored_as_reconstruct_does_and_bad_ones_are_listed(clips, tmp_path):
+    outcome = katok("eval", "reconstruction", clips, "--size", 64, "-o", tmp_path / "result.json")
+    result = json.loads((tmp_path / "result.json").read_text())
+    assert [row["clip"] for row in result["per_clip"]] == sorted(NAMES)
+    assert [row["clip"] for row in result["skipped"]] == ["corrupt.mp4", "short.mp4"]
+    assert all(name in outcome.out for name in (*NAMES, "corrupt.mp4", "ssim"))
+    alone = [
+        katok("reconstruct", clips / name, "-o", tmp_path / "a.mp4", "--frames", 16, "--json").json() for name in NAMES
+    ]
+    assert result["clips"] == 3
+    for key in ("psnr", "tokens"):
+        assert result[key] == pytest.approx(sum(row[key] for row in alone) / 3)
+
+
+def test_two_ranks_give_one_processs_metrics_on_an_odd_count(clips, scripted, frozen_networks):
+    networks = "--lpips", frozen_networks.alex, "--i3d", scripted / "i3d.pt", "--inception", scripted / "inception.pt"
+    command = "eval", "reconstruction", clips, "--size", 64, "--tokens", 20, *networks, "--json"
+    outcome, shared = katok(*command), torchrun(2, "katok", *command).json()
+    assert "rfvd is from too few samples" in outcome.err
+    assert shared["skipped"] == outcome.json()["skipped"]
+    for key in ("clips", "tokens", "psnr", "ssim", "lpips", "rfvd", "rfid"):
+        assert 0 < shared[key] == pytest.approx(outcome.json()[key], rel=1e-4)
+
+
+def test_an_image_model_takes_each_image_as_a_clip(scripted, tmp_path):
+    small_tokenizer(patch=(1, 8, 8), decoder_patch=(1, 8, 8)).save_pretrained(tmp_path / "model")
+    (tmp_path / "images").mkdir()
+    for number in range(5):
+        Image.effect_noise((40, 50), 20 * number).save(tmp_path / f"images/{number}.JPEG")
+    options = "--model", tmp_path / "model", "--size", 32, "--inception", scripted / "inception.pt", "--json"
+    result = katok("eval", "reconstruction", tmp_path / "images", *options).json()
+    assert (result["clips"], result["frames"], result["max_tokens"]) == (5, 1, 18)
+    assert result["rfid"] > 0
+
+
+@pytest.mark.parametrize(
+    ("metric", "option"), [("lpips", "--lpips"), ("fvd", "--i3d"), ("rfid", "--inception"), ("fdv", "unknown")]
+)
+def test_missing_weights_are_explained_before_any_work(clips, metric, option):
+    outcome = katok("eval", "reconstruction", clips, "--metrics", metric)
+    outcome.refused(option)
+    assert "skipped" not in outcome.err
+
+
+def test_a_file_that_is_not_the_network_is_refused(clips, scripted, frozen_networks):
+    for path in (frozen_networks.alex, scripted / "inception.pt"):
+        katok("eval", "reconstruction", clips, "--i3d", path).refused("is not StyleGAN-V's")
+
+
+def ltx_video():
+    widths = {"block_out_channels": (8,) * 4, "decoder_block_out_channels": (8,) * 4}
+    return AutoencoderKLLTXVideo(
+        latent_channels=8, layers_per_block=(1,) * 5, decoder_layers_per_block=(1,) * 5, **widths
+    )
+
+
+def cosmos():
+    widths = {"encoder_block_out_channels": (8,) * 4, "decode_block_out_channels": (8,) * 4}
+    return AutoencoderKLCosmos(latent_channels=8, num_layers=1, resolution=64, **widths)
+
+
+@pytest.mark.parametrize(("make", "tokens"), [(ltx_video, 3 * 2 * 2), (cosmos, 3 * 8 * 8)])
+def test_a_diffusers_vae_is_scored_as_a_baseline(clips, tmp_path, make, tokens):
+    vae = make().eval()
+    vae.save_pretrained(tmp_path / "vae")
+    result = katok("eval", "reconstruction", clips / NAMES[0], "--baseline", tmp_path, "--size", 64, "--json").json()
+    video = read_video(clips / NAMES[0])[None]
+    with torch.no_grad():
+        decoded = vae.decode(vae.encode(torch.cat([video, video[:, :, -1:]], dim=2)).latent_dist.mode()).sample
+    assert (result["tokens"], result["channels"]) == (tokens, 8)
+    assert result["psnr"] == pytest.approx(float(psnr(decoded[:, :, :16], video)), abs=1e-3)
