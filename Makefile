@@ -1,41 +1,42 @@
 # Every target does its own set-up, in .venv.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py $(wildcard csrc/*/*)
 
 .PHONY: demo test lint asan bench
 
-demo: .venv/installed
+demo: $(VENV)/installed
 	$(BIN)/katok demo $(if $(VIDEO),"$$VIDEO")
 
-test: .venv/installed-dev
+test: $(VENV)/installed-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-lint: .venv/installed-dev
+lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 # The op tests, on a scratch copy of the kernels built with AddressSanitizer.
-asan: .venv/installed-dev
+asan: $(VENV)/installed-dev
 	rm -rf build/asan && mkdir -p build/asan && cp -r kernels/katok_kernels build/asan/
 	CXXFLAGS="-fsanitize=address -O1" $(BIN)/python setup.py --quiet build_ext --build-lib build/asan
 	PYTHONPATH=build/asan CXXFLAGS=-fsanitize=address ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest -q tests/kernels -k "(cpu or host) and not inductor and not opcheck and not compile"
 
-bench: .venv/installed-dev
+bench: $(VENV)/installed-dev
 	$(BIN)/pytest -q bench
 	$(BIN)/python -m bench
 	$(BIN)/python -m bench.report
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/installed: $(SOURCES) | $(BIN)/python
+$(VENV)/installed: $(SOURCES) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-dev: $(SOURCES) | $(BIN)/python
+$(VENV)/installed-dev: $(SOURCES) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch .venv/installed $@
+	touch $(VENV)/installed $@

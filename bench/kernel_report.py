@@ -10,14 +10,13 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 import triton
 import tyro
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
-from triton.runtime.jit import mangle_type
 
 import katok_kernels
 from katok_kernels._backends import implementation
@@ -64,6 +63,7 @@ def _other_launches(dtype: torch.dtype) -> None:
     compact.scatter(*compact.compact(mu, logits[..., 0] > 0, 0, 700)[:2], 1028)
     x, modulation, offsets = torch.empty(64, 1152, dtype=dtype), torch.empty(2, 1152, dtype=dtype), torch.empty(3).int()
     adaln.adaln_backward(adaln.adaln_forward(x, modulation, modulation, offsets, 1e-6), x, modulation, offsets, 1e-6)
+    implementation("gelu", "triton").backward(implementation("gelu", "triton").forward(x), x)
     adaln.residual_backward(adaln.residual_forward(x, x, modulation, offsets), x, modulation, offsets)
 
 
@@ -82,20 +82,14 @@ def launches(widths: tuple[int, ...], dtype: torch.dtype, extras: tuple[str, ...
     yield from (("", launch) for launch in recorded)
 
 
-def _source(launch: Launch, constants: dict[str, Any]) -> ASTSource:
-    """Specialised as Triton's launcher would: on alignment, except for the arguments that opt out."""
-    values = dict(zip(launch.kernel.arg_names, launch.arguments, strict=False)) | constants
-    signature, fixed, hints = {}, {}, {}
-    for number, parameter in enumerate(launch.kernel.params):
-        value = values[parameter.name]
-        if parameter.is_constexpr or value is None:
-            signature[parameter.name], fixed[parameter.name] = "constexpr", value
-            continue
-        signature[parameter.name] = mangle_type(value)
-        aligned = isinstance(value, torch.Tensor) or (isinstance(value, int) and value % 16 == 0)
-        if aligned and not parameter.do_not_specialize:
-            hints[(number,)] = [["tt.divisibility", 16]]
-    return ASTSource(launch.kernel, signature, fixed, hints)
+def _compile(launch: Launch, settings: dict[str, Any], chip: int) -> Any:
+    """Through Triton's own launcher, so specialised as on a GPU, with a driver that only names the chip."""
+    target = GPUTarget("cuda", chip, 32)
+    driver = SimpleNamespace(
+        get_current_device=lambda: chip, get_current_stream=lambda _: 0, get_current_target=lambda: target
+    )
+    triton.runtime.driver.set_active(driver)
+    return launch.kernel.warmup(*launch.arguments, grid=(1,), **settings)
 
 
 def _resources(binary: Path) -> Iterator[tuple[int, str, int, int, int]]:
@@ -112,14 +106,12 @@ def _resources(binary: Path) -> Iterator[tuple[int, str, int, int, int]]:
 def compile_launch(case: str, launch: Launch, chip: int, every_config: bool) -> Iterator[Row]:
     configs = [config.all_kwargs() for config in launch.offer(chip)] if launch.offer else [{}]
     for number, config in enumerate(configs if every_config else configs[:1]):
-        settings = launch.constants | config
-        options = {name: settings.pop(name) for name in list(settings) if name.startswith("num_")}
-        compiled = triton.compile(_source(launch, settings), GPUTarget("cuda", chip, 32), options)
+        compiled = _compile(launch, launch.constants | config, chip)
         with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
             Path(file.name).write_bytes(compiled.asm["cubin"])
             _, name, registers, spills, _ = next(_resources(Path(file.name)))
         shape = (
-            f"{config['OWN']}x{config['STEP']}, {options['num_warps']} warps, {options['num_stages']} stages"
+            f"{config['OWN']}x{config['STEP']}, {config['num_warps']} warps, {config['num_stages']} stages"
             if config
             else ""
         )

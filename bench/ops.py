@@ -170,6 +170,11 @@ def modulation(s: Shapes) -> Iterator[Work]:
         yield from _with_peers(f"{name}, {len(x):,}×1152", ours, eager, inputs, 3)
 
 
+def gelu(s: Shapes) -> Iterator[Work]:
+    inputs = (s.normal(s.clips * s.tokens, 3072),)
+    return _with_peers(f"gelu, {s.clips * s.tokens:,}×3072", K.gelu, plain.gelu, inputs, 3)
+
+
 def compaction(s: Shapes) -> Iterator[Work]:
     logits, mu = (
         s.normal(s.sequences, s.longest, 2).float() + torch.tensor([0.8, 0], device=s.device),
@@ -189,7 +194,8 @@ def compaction(s: Shapes) -> Iterator[Work]:
 
 
 FAMILIES = {
-    family.__name__: family for family in (attention, varlen_attention, gumbel_gate, rope3d, modulation, compaction)
+    family.__name__: family
+    for family in (attention, varlen_attention, gumbel_gate, rope3d, modulation, gelu, compaction)
 }
 
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from katok._layers import gelu, layer_norm
+from katok._layers import MLP, layer_norm
 from katok._ops import Ops
 from katok.generator._packing import Packing
 from katok.generator._sit import Condition, SiT, SiTBlock
@@ -17,9 +17,14 @@ from katok.tokenizer._encoder import SingleStreamBlock
 from katok.tokenizer._positions import positions
 from katok_kernels import rope3d_table
 
-from .plain_ops import rope_with_norm, sdpa, sdpa_kv_trick
+from .plain_ops import gelu, rope_with_norm, sdpa, sdpa_kv_trick
 
 ROUTES = {"a mask": sdpa, "the KV trick": sdpa_kv_trick}
+
+
+class _MLP(MLP):
+    def forward(self, x: Tensor) -> Tensor:
+        return self.down(gelu(self.up(x)))
 
 
 class _SingleStreamBlock(SingleStreamBlock):
@@ -96,7 +101,7 @@ class _SiT(SiT):
         return packing.pack(self.output(_modulated(x, *self.final_modulation(condition)[:, None].chunk(2, dim=-1))))
 
 
-_PLAIN = {kind.__base__: kind for kind in (_SingleStreamBlock, _DoubleStreamBlock, _Decoder, _SiTBlock, _SiT)}
+_PLAIN = {kind.__base__: kind for kind in (_MLP, _SingleStreamBlock, _DoubleStreamBlock, _Decoder, _SiTBlock, _SiT)}
 
 
 def make_plain(model: nn.Module, route: str = "a mask") -> nn.Module:

@@ -33,6 +33,10 @@ def rope_with_norm(x: Tensor, table: Tensor, weight: Tensor) -> Tensor:
     return torch.stack([u * cos - v * sin, u * sin + v * cos], dim=-1).flatten(-2).to(x.dtype)
 
 
+def gelu(x: Tensor) -> Tensor:
+    return F.gelu(x, approximate="tanh")
+
+
 def gumbel_gate(logits: Tensor, mu: Tensor, logvar: Tensor, gumbel: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
     """At tau 0.5, with two registers."""
     mask = ((logits + gumbel) / 0.5).softmax(-1)[..., 0]

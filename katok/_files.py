@@ -110,9 +110,12 @@ def read_text(path: PathLike) -> str:
     if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 with no mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8 or UTF-16 text (byte {error.start}); save it as UTF-8") from error
+    if "\0" in text:
+        raise InputError(f"{path} is not text: it holds a NUL character")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def check_version(name: PathLike, kind: str, version: object, newest: int) -> None:

@@ -4,15 +4,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ._ops import Ops
+
 NORM_EPS = 1e-6
+_CACHED_VALUES = 3 << 20
 
 
 def layer_norm(x: Tensor) -> Tensor:
     return F.layer_norm(x, x.shape[-1:], eps=NORM_EPS)
-
-
-def gelu(x: Tensor) -> Tensor:
-    return F.gelu(x, approximate="tanh")
 
 
 class Linear(nn.Linear):
@@ -32,12 +31,19 @@ class Float32Linear(nn.Linear):
 
 
 class MLP(nn.Module):
-    def __init__(self, width: int, hidden: int) -> None:
+    def __init__(self, width: int, hidden: int, ops: Ops) -> None:
         super().__init__()
-        self.up, self.down = Linear(width, hidden), Linear(hidden, width)
+        self.ops, self.up, self.down = ops, Linear(width, hidden), Linear(hidden, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.down(gelu(self.up(x)))
+        """Inference on a CPU takes as many rows at a time as keep the hidden layer in cache."""
+        rows = max(1, _CACHED_VALUES // self.up.out_features)
+        if torch.is_grad_enabled() or x.device.type != "cpu" or x.numel() <= rows * x.shape[-1]:
+            return self._rows(x)
+        return torch.cat([self._rows(part) for part in x.flatten(0, -2).split(rows)]).view(x.shape)
+
+    def _rows(self, x: Tensor) -> Tensor:
+        return self.down(self.ops.gelu(self.up(x)))
 
 
 class Block(nn.Module):

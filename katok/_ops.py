@@ -42,6 +42,7 @@ class Ops:
         self.varlen_attention = partial(_any_width, kernels.varlen_attention, backend=attention)
         self.rope3d = partial(kernels.rope3d, backend=common)
         self.gumbel_gate = partial(kernels.gumbel_gate, backend=common)
+        self.gelu = partial(kernels.gelu, backend=common)
         self.adaln = partial(kernels.adaln, backend=common)
         self.gated_residual = partial(kernels.gated_residual, backend=common)
         self.compact = partial(kernels.compact, backend=compaction)

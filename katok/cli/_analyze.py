@@ -1,6 +1,7 @@
 """katok analyze"""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 import tyro
@@ -23,9 +24,9 @@ class Arguments(Scoring):
 
 def run(args: Arguments) -> None:
     from .._extras import require
-    from .._files import make_folder
+    from .._files import make_folder, refuse_overwrite
     from .._ranks import join
-    from ..evaluate._analysis import analyze
+    from ..evaluate._analysis import TABLES, analyze
     from ..evaluate._report import write_report
     from ..train._history import sparsity_weight
 
@@ -35,6 +36,8 @@ def run(args: Arguments) -> None:
         models = {name: args.load_tokenizer(name, ranks.device) for name in names}
         sweep = args.sweep(ranks, usual_frames(models[names[0]]))
         scorer = args.scorer(sweep)
+        if Path(args.data).suffix == ".csv":  # the one kind of input that a table could be named like
+            refuse_overwrite(args.data, *(args.output / f"{name}.csv" for name in TABLES))
         make_folder(args.output)
         analysis = analyze(models, sweep, scorer, args.tokens, args.curve_clips)
         weighted = [{"sparsity_weight": sparsity_weight(row["model"])} | row for row in analysis.tables["models"]]

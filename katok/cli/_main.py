@@ -1,6 +1,7 @@
 """Choosing a command, and turning failures into one line."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -86,4 +87,6 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> NoReturn:
     signal.signal(signal.SIGTERM, _terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell is no reason to fail
     sys.exit(run(sys.argv[1:]))

@@ -12,6 +12,7 @@ from ._clip import Clip
 LIST_SUFFIXES = (".csv", ".tsv", ".txt", ".lst")
 _PATH_COLUMNS = ("path", "file", "filename", "file_name", "filepath", "video", "video_path", "image", "youtube_id")
 _LABEL_COLUMNS = ("label", "class", "class_name", "category")
+_TITLE_LINES = 10  # above the header, at most
 
 _Entry = tuple[str, str | None]  # path and label, as written
 
@@ -21,7 +22,7 @@ def read_list(path: Path, root: Path) -> list[tuple[Clip, str | None]]:
     rows = _rows(path)
     if not rows:
         return []
-    header = [cell.lower().replace(" ", "_") for cell in rows[0][1]]
+    header = [_column(cell) for cell in rows[0][1]]
     if set(header) & set(_PATH_COLUMNS):
         entries = [_entry(_cells(path, line, header, row), root) for line, row in rows[1:]]
     elif set(header[1:]) & set(_LABEL_COLUMNS) and not Path(header[0]).suffix:
@@ -36,14 +37,24 @@ def read_list(path: Path, root: Path) -> list[tuple[Clip, str | None]]:
     return [(Clip(str(root / name), name), label) for (name, _), label in zip(entries, _classes(entries), strict=True)]
 
 
+def _is_header(line: str) -> bool:
+    return any(_column(cell) in _PATH_COLUMNS for cell in re.split(r"[\t;,]", line))
+
+
+def _column(cell: str) -> str:
+    return cell.strip().strip('"').strip().lower().replace(" ", "_")
+
+
 def _rows(path: Path) -> list[tuple[int, list[str]]]:
     """Line numbers and cells, without blank lines."""
-    text = re.sub(r"\Asep=.\n", "\n", read_text(path))  # a spreadsheet's hint
+    lines = ["" if line.startswith(("# ", "```")) else line for line in read_text(path).split("\n")]
+    header = next((number for number, line in enumerate(lines[:_TITLE_LINES]) if _is_header(line)), None)
+    lines[: header or 0] = [""] * (header or 0)  # titles, and a spreadsheet's `sep=` hint
+    text = "\n".join(lines)
     first = text.lstrip().partition("\n")[0]
     delimiters = [mark for mark in "\t;," if mark in first]
-    has_header = set(re.findall(r"[^,;\s]+", first.lower())) & set(_PATH_COLUMNS) and "." not in first
-    if path.suffix.lower() in (".txt", ".lst") and "\t" not in delimiters and not (has_header and delimiters):
-        rows = [(number, _split_line(line.strip())) for number, line in enumerate(text.split("\n"), 1)]
+    if path.suffix.lower() in (".txt", ".lst") and "\t" not in delimiters and (header is None or not delimiters):
+        rows = [(number, _split_line(line.strip())) for number, line in enumerate(lines, 1)]
     else:
         outside_quotes = re.sub(r'"[^"]*"', "", first)
         delimiter = max(delimiters or ",", key=outside_quotes.count)

@@ -23,6 +23,7 @@ from ._files import compression
 from ._reconstruction import Score, Scorer, summarize
 from ._sweep import Sweep
 
+TABLES = ("models", "sparsity", "clips", "correlations", "budgets", "scaling", "skipped")
 _BUDGET_SHARES = (0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1.0)
 _PICTURED = 3
 

@@ -38,7 +38,8 @@ class FeatureNetwork:
         """uint8 (3, T, H, W) -> features on the host: one row from I3D, and one a frame from Inception."""
         pixels = pixels.to(self._device)
         batch = pixels[None].float() if self._kind == "I3D" else pixels.transpose(0, 1)
-        return self._network(batch.contiguous(), **self._options).float().cpu()
+        with torch.jit.optimized_execution(False):  # its optimiser gains little here, and can break a sound program
+            return self._network(batch.contiguous(), **self._options).float().cpu()
 
 
 def check_frames_for_fvd(frames: int) -> None:

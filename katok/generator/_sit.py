@@ -53,7 +53,7 @@ class SiTBlock(Block):
         self.qkv, self.output = Linear(size.width, 3 * size.width), Linear(size.width, size.width)
         self.query_gain = nn.Parameter(torch.ones(size.width // size.heads)) if size.qk_norm else None
         self.key_gain = nn.Parameter(torch.ones(size.width // size.heads)) if size.qk_norm else None
-        self.mlp = MLP(size.width, size.mlp_width)
+        self.mlp = MLP(size.width, size.mlp_width, ops)
 
     def forward(self, x: Tensor, condition: Tensor, cu_seqlens: Tensor, longest: int) -> Tensor:
         """x (total, D); condition (B, D)."""

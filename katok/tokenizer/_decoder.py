@@ -58,7 +58,7 @@ class Stream(nn.Module):
         self.key_gain = nn.Parameter(torch.ones(config.head_width))
         if updates:
             self.output = Linear(config.width, config.width)
-            self.mlp = MLP(config.width, config.mlp_width)
+            self.mlp = MLP(config.width, config.mlp_width, ops)
 
     def project(self, x: Tensor) -> tuple[Tensor, ...]:
         """(..., D) -> q, k, v, or just k, v; each (..., H, d)."""

@@ -1,12 +1,13 @@
 """The encoder: linear patches, registers, and FLUX's single-stream blocks without modulation."""
 
 import torch
+import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
 from katok_kernels import rope3d_table
 
-from .._layers import Block, Float32Linear, Linear, gelu, layer_norm, truncated_normal
+from .._layers import Block, Float32Linear, Linear, layer_norm, truncated_normal
 from .._ops import Ops
 from ._config import TokenizerConfig, Triple
 from ._positions import positions, slab_phase, with_registers
@@ -35,7 +36,7 @@ class SingleStreamBlock(Block):
         q = self.ops.rope3d(q, rope, norm_weight=self.query_gain)
         k = self.ops.rope3d(k, rope, norm_weight=self.key_gain)
         attended = self.ops.attention(q, k, v).flatten(-2)
-        return x + self.output(torch.cat([attended, gelu(hidden)], dim=-1))
+        return x + self.output(torch.cat([attended, self.ops.gelu(hidden)], dim=-1))
 
 
 class Encoder(nn.Module):
@@ -54,7 +55,7 @@ class Encoder(nn.Module):
         """Projected patches (B, N, D) -> the blocks' input (B, R + N, D) and its rotary table."""
         config, device = self.config, patches.device
         if config.slab_group > 1:
-            patches = patches + self.slab_embedding[slab_phase(grid, config.slab_group, device)]
+            patches = patches + F.embedding(slab_phase(grid, config.slab_group, device), self.slab_embedding)
         rows = torch.cat([self.registers.expand(len(patches), -1, -1), patches], dim=1)
         return rows, rope3d_table(with_registers(positions(config, grid, device), config.registers), config.head_width)
 

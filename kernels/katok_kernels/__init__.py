@@ -9,6 +9,7 @@ from .adaln._op import adaln, gated_residual
 from .attention._op import attention, varlen_attention
 from .compact._op import compact, expand, gate_compact
 from .gate._op import GateOutput, gumbel_gate
+from .gelu._op import gelu
 from .rope._op import rope3d, rope3d_table
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "expand",
     "gate_compact",
     "gated_residual",
+    "gelu",
     "gumbel_gate",
     "nn",
     "rope3d",

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 ISAS = ("portable", "avx2", "avx512")  # in the order of katok_isa_level()
+_HUGE_BYTES = 4 << 20
 _FOLDER = Path(__file__).parent
 
 
@@ -99,3 +101,11 @@ def call(kernel: str, *arguments: Any) -> None:
     """Runs a CPU kernel."""
     if getattr(load(f"cpu_{isa()}"), f"katok_{kernel}")(*map(argument, arguments)):
         raise torch.OutOfMemoryError(f"{kernel} could not allocate its scratch memory")
+
+
+def output(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """An uninitialised CPU tensor of `like`'s dtype, for a kernel to fill."""
+    fresh = like.new_empty(shape)
+    if fresh.nbytes >= _HUGE_BYTES:
+        call("advise_huge_pages", fresh, fresh.nbytes)
+    return fresh

@@ -15,6 +15,7 @@ from katok import KATok, read_video, write_video
 from katok.cli import _main
 from katok.losses._basic import psnr
 from katok.video._drawing import demo_clip
+from katok.video._writer import to_pixels
 from tests.support import katok, small_tokenizer, write_clip
 
 KEYS = {"frames", "height", "width", "tokens", "max_tokens", "compression", "seconds", "backend"}
@@ -220,3 +221,21 @@ def test_a_missing_extra_is_named(monkeypatch, module, arguments, extra):
     monkeypatch.setitem(sys.modules, module, None)
     katok(*arguments.split()).refused(f"katok[{extra}]")
     assert files() == ["in.mp4"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_ten_times_the_frames_takes_little_more_memory():
+    """Peaks in one process, which never fall: first for a short clip, then for a long one."""
+    program = """
+import re
+from katok.cli._main import run
+for name in ("short", "long"):
+    for command in (f"encode {name}.mp4 -o a.katok", "decode a.katok -o a.mp4", f"reconstruct {name}.mp4 -o a.mp4"):
+        assert run([*command.split(), "--json"]) == 0
+    print("peak", re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
+"""
+    for name, repeats in (("short", 1), ("long", 10)):
+        write_video(to_pixels(demo_clip(48)).repeat(1, repeats, 1, 1), f"{name}.mp4")
+    out = subprocess.check_output([sys.executable, "-c", program], text=True)
+    short, long = (int(line.split()[1]) for line in out.splitlines() if line.startswith("peak"))
+    assert long < 1.15 * short

@@ -47,6 +47,7 @@ CLEAN = "path,label\nv/a b.mp4,café\nv/c.mp4,dog\n"
         ("l.csv", CLEAN.replace("\n", "\r\n\r\n").encode()),
         ("l.CSV", CLEAN.replace(",", ";").encode()),
         ("l.csv", ("sep=;\n" + CLEAN.replace(",", ";")).encode()),
+        ("l.csv", ("Exported clips\n\n# a note\n" + CLEAN.replace(",", ";")).encode()),
         ("l.tsv", CLEAN.replace(",", "\t").encode()),
         ("l.txt", CLEAN.encode()),
         ("l.csv", CLEAN.replace("path,label", " Path , LABEL").encode()),
@@ -83,6 +84,7 @@ def test_a_kinetics_csv_names_its_files(tmp_path):
         (b"path,label\na.mp4,x,y\n", "line 2"),
         (b'path,label\n"a.mp4,x\n', "line 2"),
         (b"path\nabsent.mp4\n", "none of its clips exists"),
+        (b"path\na.mp4\0\n", "NUL"),
         (b"", "holds no"),
     ],
 )

@@ -68,3 +68,8 @@ def test_several_models_make_the_ablation_and_lambda_tables(clips, tmp_path):
     )
     assert len(table(tmp_path / "report/models.csv")) == 3
     assert table(tmp_path / "report/sparsity.csv")[0]["model"].endswith("weak")
+
+
+def test_a_table_never_overwrites_the_list_of_clips(clips, tmp_path):
+    (tmp_path / "clips.csv").write_text(f"path\n{clips / NAMES[0]}\n")
+    katok("analyze", tmp_path / "clips.csv", "-o", tmp_path).refused("is the input")

@@ -35,6 +35,7 @@ CASES = {
         ),
         [(2, 6, 2), (2, 6, 4), (2, 6, 4)],
     ),
+    "gelu": (lambda b, x: K.gelu(x, backend=b), [(2, 6, 4)]),
     "compact": (_there_and_back, [(2, 6, 4), (2, 6, 2)]),
     "gate_compact": (lambda b, mu, logits: K.gate_compact(logits, mu, count=12, backend=b), [(2, 6, 4), (2, 6, 2)]),
     "adaln": (lambda b, x, shift, scale: K.adaln(x, shift, scale, _offsets(x), backend=b), [(6, 8), (2, 8), (2, 8)]),

@@ -33,7 +33,7 @@ def test_every_configuration_compiles_in_bfloat16_and_fits_the_chip(chip):
     rows = report("--chips", str(chip), "--extras", "plain", "bias", "bias and rope")
     attention = [row for row in rows if row["kernel"].startswith("attention")]
     assert len({(row["kernel"], row["case"]) for row in attention}) == 3 * 3 * 3
-    assert len({row["kernel"] for row in rows if "CUDA" not in row["kernel"]}) == 14
+    assert len({row["kernel"] for row in rows if "CUDA" not in row["kernel"]}) == 15
     for row in rows:
         assert row["shared_bytes"] <= SHARED_BYTES[86 if chip == 80 else chip], row  # sm86 is offered the same
         assert not row["atomics"], row

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._native import call, fields, float_rows, rows
+from .._native import call, fields, float_rows, output, rows
 
 
 class _Packed(ctypes.Structure):
@@ -18,7 +18,7 @@ def _run(
 ) -> tuple[Tensor, ...]:
     """Runs a kernel whose outputs have the shapes and dtypes of `like`."""
     wide = [float_rows(x) for x in inputs]
-    outputs = [wide[0].new_empty(x.shape) for x in like]
+    outputs = [output(wide[0], x.shape) for x in like]
     packed = _Packed(cu_seqlens.data_ptr(), len(cu_seqlens) - 1, *wide[0].shape, torch.get_num_threads())
     call(kernel, packed, *map(rows, wide), *settings, *outputs)
     return tuple(out.to(x.dtype) for out, x in zip(outputs, like, strict=True))

@@ -5,7 +5,7 @@ import ctypes
 import torch
 from torch import Tensor
 
-from .._native import Heads, RopeTable, call, fields, float_rows, heads, pointer, rope_table
+from .._native import Heads, RopeTable, call, fields, float_rows, heads, output, pointer, rope_table
 from ._problem import Problem
 
 
@@ -41,14 +41,14 @@ def _problem(p: Problem, out: Tensor, lse: Tensor) -> _Problem:
 
 def forward(problem: Problem) -> tuple[Tensor, Tensor]:
     p = _widened(problem)
-    out, lse = p.q.new_empty(p.q.shape), p.q.new_zeros(p.q.shape[1], len(p.q))
+    out, lse = output(p.q, p.q.shape), p.q.new_zeros(p.q.shape[1], len(p.q))
     call("attention_forward", _problem(p, out, lse))
     return out.to(problem.q.dtype), lse
 
 
 def backward(d_out: Tensor, out: Tensor, lse: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     p, d_out, out = _widened(problem), float_rows(d_out), float_rows(out)
-    d_q, d_k, d_v = (x.new_empty(x.shape) for x in (p.q, p.k, p.v))
+    d_q, d_k, d_v = (output(x, x.shape) for x in (p.q, p.k, p.v))
     d_bias = p.k.new_zeros(p.k.shape[1], len(p.k))
     call("attention_backward", _problem(p, out, lse), _Gradients(*map(heads, (d_out, d_q, d_k, d_v)), pointer(d_bias)))
     dtype = problem.q.dtype

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._native import call, unit_stride
+from .._native import call, output, unit_stride
 
 
 def compact(x: Tensor, decision: Tensor, registers: int, count: int | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -22,7 +22,7 @@ def compact(x: Tensor, decision: Tensor, registers: int, count: int | None) -> t
 
 def _move(kernel: str, source: Tensor, index: Tensor, dense_rows: int, out_rows: int) -> Tensor:
     source, size = unit_stride(source), source.element_size()
-    out = source.new_empty(out_rows, source.shape[1])
+    out = output(source, (out_rows, source.shape[1]))
     stride, width = source.stride(0) * size, source.shape[1] * size
     call(kernel, source, stride, dense_rows, index, len(index), width, out, torch.get_num_threads())
     return out

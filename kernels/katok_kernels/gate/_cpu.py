@@ -5,7 +5,7 @@ import ctypes
 import torch
 from torch import Tensor
 
-from .._native import Rows, call, fields, float_rows, rows
+from .._native import Rows, call, fields, float_rows, output, rows
 from ._problem import Problem
 
 
@@ -25,8 +25,8 @@ def _run(kernel: str, p: Problem, *arguments: object) -> None:
 
 
 def forward(p: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    latents = p.mu.new_empty(p.mu.shape, dtype=torch.float32)
-    mask, key_bias, kl = (latents.new_empty(p.mu.shape[:2]) for _ in range(3))
+    mask, key_bias, kl = (p.mu.new_empty(p.mu.shape[:2], dtype=torch.float32) for _ in range(3))
+    latents = output(mask, p.mu.shape)
     _run("gate_forward", p, latents, mask, key_bias, kl)
     return latents.to(p.mu.dtype), mask, key_bias, kl
 
@@ -34,6 +34,6 @@ def forward(p: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 def backward(d_latents: Tensor, d_mask: Tensor, d_bias: Tensor, d_kl: Tensor, p: Problem) -> tuple[Tensor, ...]:
     d_latents = float_rows(d_latents.flatten(0, 1))
     inputs = p.logits, p.mu, p.logvar
-    gradients = [d_latents.new_empty(x.shape) for x in inputs]
+    gradients = [output(d_latents, x.shape) for x in inputs]
     _run("gate_backward", p, rows(d_latents), d_mask, d_bias, d_kl, *gradients)
     return tuple(gradient.to(x.dtype) for gradient, x in zip(gradients, inputs, strict=True))

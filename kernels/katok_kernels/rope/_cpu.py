@@ -5,7 +5,7 @@ import ctypes
 import torch
 from torch import Tensor
 
-from .._native import Heads, RopeTable, call, fields, float_rows, heads, pointer, rope_table
+from .._native import Heads, RopeTable, call, fields, float_rows, heads, output, pointer, rope_table
 
 
 class _Problem(ctypes.Structure):
@@ -24,13 +24,13 @@ def _problem(x: Tensor, table: Tensor, weight: Tensor | None, eps: float) -> _Pr
 
 def forward(x: Tensor, table: Tensor, weight: Tensor | None, eps: float) -> Tensor:
     wide = float_rows(x)
-    out = wide.new_empty(x.shape)
+    out = output(wide, x.shape)
     call("rope_forward", _problem(wide, table, weight, eps), out)
     return out.to(x.dtype)
 
 
 def backward(d_out: Tensor, x: Tensor, table: Tensor, weight: Tensor | None, eps: float) -> tuple[Tensor, Tensor]:
     wide, d_out = float_rows(x), float_rows(d_out)
-    d_x, d_weight = wide.new_empty(x.shape), wide.new_empty(x.shape[-1])
+    d_x, d_weight = output(wide, x.shape), wide.new_empty(x.shape[-1])
     call("rope_backward", _problem(wide, table, weight, eps), heads(d_out), d_x, d_weight)
     return d_x.to(x.dtype), d_weight

@@ -1,0 +1,1 @@
+"""GELU, whose tanh PyTorch computes several times slower on a CPU."""
