@@ -36,6 +36,8 @@ class Arguments:
     """By default h200 on a GPU, and cpu elsewhere."""
     only: tuple[Literal[tuple(GROUPS)], ...] = ()
     """By default all but paper-step."""
+    rounds: int | None = None
+    """By default the setting's."""
     data: str | None = None
     """A data set for the loader. By default a drawn clip."""
     video: str | None = None
@@ -51,7 +53,7 @@ def main(args: Arguments) -> None:
         output = args.output or results.FOLDER / f"{'-'.join(args.only) or 'models'}-{ranks.size}.json"
         for group in args.only or list(GROUPS)[:-1]:
             for work in GROUPS[group](job):
-                entries += (found := compare(work, ranks, setting.dtype, work.rounds or setting.rounds))
+                entries += (found := compare(work, ranks, setting.dtype, work.rounds or args.rounds or setting.rounds))
                 if ranks.first:
                     print(report.table(found), end="\n\n", flush=True)
                     results.save(output, entries, ranks.device, setting.dtype)

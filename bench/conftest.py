@@ -15,7 +15,7 @@ _ENTRIES: list[Entry] = []
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--small", action="store_true", help="small shapes and no compiled peers: only checks the harness")
-    parser.addoption("--rounds", type=int, default=7)
+    parser.addoption("--rounds", type=int, default=5)
     parser.addoption("--results", type=Path, default=results.FOLDER / "ops.json")
 
 

@@ -99,13 +99,19 @@ def compare(work: Work, ranks: Ranks, dtype: torch.dtype, rounds: int, driver: D
     times, peaks, meters = {name: [] for name in runs}, {}, {name: GpuMeter(device) for name in runs}
     first, *others = runs
 
-    def timed(name: str) -> None:
-        ranks.barrier()
+    def once(name: str) -> None:
         with meters[name]:
             start = now(device)
             for _ in range(work.repeats):
                 runs[name]()
             times[name].append((now(device) - start) / work.repeats)
+
+    def timed(name: str) -> None:
+        ranks.barrier()
+        if work.repeats == 1 and name not in peaks:  # long work is not run once more just for its memory
+            peaks[name] = peak_memory(lambda: once(name), device)
+        else:
+            once(name)
 
     def peers() -> None:
         rates.append(matmul_rate(device, dtype, 0) if work.flops else 0)
@@ -114,8 +120,7 @@ def compare(work: Work, ranks: Ranks, dtype: torch.dtype, rounds: int, driver: D
 
     rates: list[float] = []
     driver(peers, lambda: timed(first), rounds)
-    for name, run in runs.items():
-        peaks[name] = peak_memory(run, device)
+    peaks |= {name: peak_memory(run, device) for name, run in runs.items() if name not in peaks}
     entries = []
     for name in runs:
         seconds = [max(round_) for round_ in zip(*ranks.gather(times[name]), strict=True)]

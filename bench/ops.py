@@ -204,4 +204,4 @@ def attention_memory(s: Shapes, sizes: Sequence[int]) -> Iterator[Work]:
     for tokens in sizes:
         inputs = *s.normal(3, 1, tokens, 4, 48), torch.zeros(1, tokens, device=s.device)
         run = functools.partial(_runner, lambda q, k, v, bias: K.attention(q, k, v, key_bias=bias), inputs, True)
-        yield Work(f"attention's memory, {tokens:,} tokens, 4 heads of 48", {OURS: run}, 3.5 * 4 * 4 * tokens**2 * 48)
+        yield Work(f"attention's memory, {tokens:,} tokens, 4 heads of 48", {OURS: run})

@@ -70,12 +70,17 @@ def plot(entries: Iterable[Entry]) -> bytes:
     return _plots.png(figure)
 
 
+def latest(found: list[results.Results]) -> list[Entry]:
+    """Where work was measured again, the later file's figures stand."""
+    works = {work: entries for each in found for work, entries in _by_work(each.entries).items()}
+    return [entry for entries in works.values() for entry in entries]
+
+
 def describe(found: list[results.Results]) -> str:
     machine = found[0].machine
     versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-    rate = f"a large matmul runs at {max(each.matmul_flops for each in found) / 1e9:,.0f} GFLOPS"
-    entries = [entry for each in found for entry in each.entries]
-    return f"{machine['hardware']}; {machine['dtype']}; {versions}. Here {rate}.\n\n{table(entries)}"
+    rate = f"a large matmul runs at up to {max(each.matmul_flops for each in found) / 1e9:,.0f} GFLOPS"
+    return f"{machine['hardware']}; {machine['dtype']}; {versions}. Here {rate}.\n\n{table(latest(found))}"
 
 
 @dataclass(frozen=True)
@@ -83,20 +88,20 @@ class Arguments:
     """Prints the table of result files."""
 
     files: tyro.conf.Positional[tuple[Path, ...]] = ()
-    """By default all in bench/results."""
+    """By default all in bench/results, oldest first."""
     docs: bool = False
     """Rewrite the table in docs/performance.md, and its plot."""
 
 
 def main(args: Arguments) -> None:
-    files = args.files or sorted(results.FOLDER.glob("*.json"), key=lambda path: (path.stem != "ops", path.stem))
+    files = args.files or sorted(results.FOLDER.glob("*.json"), key=lambda path: path.stat().st_mtime)
     if not (found := [results.load(path) for path in files]):
         raise SystemExit("there are no results; run `pytest bench` or `python -m bench` first")
     print(describe(found))
     if args.docs:
         before, start, rest = (_DOCS / "performance.md").read_text().partition("<!-- results -->\n")
         write_text(_DOCS / "performance.md", f"{before}{start}{describe(found)}\n{rest[rest.index('<!-- end -->') :]}")
-        (_DOCS / "images/performance.png").write_bytes(plot(entry for each in found for entry in each.entries))
+        (_DOCS / "images/performance.png").write_bytes(plot(latest(found)))
 
 
 if __name__ == "__main__":

@@ -153,7 +153,7 @@ def stages(job: Job) -> Iterator[Work]:
 
 
 def paper_step(job: Job) -> Iterator[Work]:
-    """Nothing is shrunk. On two CPU cores each of its three steps takes minutes, so it runs only when named."""
+    """Nothing is shrunk. On two CPU cores each of its two steps takes a minute or more, so it runs only when named."""
     overrides = [*_frozen(job, VIT_H), f"batch={job.ranks.size}", "activation_checkpointing=true"]
     yield Work(
         "the paper's stage 1 step, batch 1, checkpointed",

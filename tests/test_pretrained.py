@@ -59,24 +59,28 @@ def test_tiny_beats_pca_and_random_masks_on_held_out_footage(tiny):
 @needs_shared
 @pytest.mark.parametrize("name", ["city_rooftops_pan.mp4", "dog_on_grass.mp4"])
 def test_no_seam_shows_between_windows_or_tiles(tiny, name):
-    pixels = to_pixels(read_video(SHARED / "clips/val" / name, size=(288, 400), frames=58))
-    layout, error = (
-        _pieces.plan(tiny.config, *pixels.shape[1:]),
-        (round_trip(tiny, pixels).video.clamp(-1, 1) - to_float(pixels)).square(),
-    )
-    for axis, starts in enumerate((layout.window_starts(58), layout.starts(1), layout.starts(2))):
-        along, overlap = error.mean([other for other in range(4) if other != axis + 1]).sqrt(), layout.overlap[axis]
+    """The error at each seam, against that of the same pixels when the clip is cut so that they lie inside a piece."""
+    pixels, moved_by = to_pixels(read_video(SHARED / "clips/val" / name, size=(320, 400), frames=44)), (7, 80, 96)
+    layout = _pieces.plan(tiny.config, *pixels.shape[1:])
+
+    def error(clip, axis):
+        squares = (round_trip(tiny, clip).video.clamp(-1, 1) - to_float(clip)).square()
+        return squares.mean([other for other in range(4) if other != axis + 1])
+
+    for axis, starts in enumerate((layout.window_starts(44), layout.starts(1), layout.starts(2))):
+        cut = pixels.narrow(axis + 1, moved_by[axis], pixels.shape[axis + 1] - moved_by[axis])
+        at_seams, inside = error(pixels, axis), error(cut, axis)
         assert len(starts) > 1
-        for start in starts[1:]:  # the shared part and its two edges, against their surroundings
-            seam, around = along[start - 1 : start + overlap + 1], along[start - 8 : start + overlap + 8]
-            assert seam.mean() <= 1.2 * (around.sum() - seam.sum()) / (len(around) - len(seam))
+        for start in starts[1:]:
+            seam = torch.arange(start - 1, start + layout.overlap[axis] + 1)  # the shared part and its two edges
+            assert at_seams[seam].mean() <= 1.2 * inside[seam - moved_by[axis]].mean()
 
 
 def class_by_rule(video):
-    """Red or blue by the stronger tint, and moving if the tint's centre travels a fifth of the picture."""
-    tint = video[0] - video[2]
-    centres = (tint.abs().sum(1) * torch.linspace(0, 1, video.shape[-1])).sum(1) / tint.abs().sum((1, 2))
-    return 2 * int(tint.mean() < 0) + int((centres[-1] - centres[0]).abs() > 0.2)
+    """Red or blue by the stronger tint, and moving if the dark part's centre travels a tenth of the picture."""
+    dark = (video.mean(0) < 0.1).sum(1)
+    centres = (dark * torch.linspace(0, 1, video.shape[-1])).sum(1) / dark.sum(1)
+    return 2 * int(video[0].mean() < video[2].mean()) + int(centres[-1] - centres[0] > 0.1)
 
 
 def test_a_rule_on_the_pixels_tells_the_class_of_the_bundled_generators_samples(tiny):

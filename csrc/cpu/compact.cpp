@@ -46,12 +46,18 @@ KATOK_API int katok_gather_rows(const char* dense, int64_t stride, int64_t rows,
 }
 
 // The inverse, as a gather through the inverted index: each row of `dense` is written once.
+// `*misplaced` counts the entries that name no row and are not -1, or that name a row twice.
 KATOK_API int katok_scatter_rows(const char* packed, int64_t stride, int64_t rows, const int64_t* index, int64_t count,
-                                 int64_t width, char* dense, int64_t threads) {
+                                 int64_t width, char* dense, int64_t threads, int64_t* misplaced) {
   return guarded([&] {
     std::vector<int64_t> source(rows, -1);
-    for (int64_t i = 0; i < count; ++i)
-      if (0 <= index[i] && index[i] < rows) source[index[i]] = i;
+    for (int64_t i = 0; i < count; ++i) {
+      if (0 <= index[i] && index[i] < rows && source[index[i]] < 0) {
+        source[index[i]] = i;
+      } else {
+        *misplaced += index[i] != -1;
+      }
+    }
     katok_gather_rows(packed, stride, count, source.data(), rows, width, dense, threads);
   });
 }

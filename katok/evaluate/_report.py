@@ -18,8 +18,8 @@ from ._analysis import Analysis, Example
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em; color: #222 }
 table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
-th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: right; overflow-wrap: anywhere }
-th { overflow-wrap: normal } th:first-child, td:first-child { text-align: left }
+th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: right }
+th:first-child, td:first-child { text-align: left; min-width: 12em; overflow-wrap: anywhere }
 img { max-width: 100% } figure { display: inline-block; width: 32%; margin: 0 1% 1em 0; vertical-align: top }
 figcaption { font-size: 13px; overflow-wrap: anywhere }
 """

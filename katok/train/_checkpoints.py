@@ -97,6 +97,7 @@ def load(checkpoint: Path, state: dict[str, Tensor], ranks: Ranks | None = None)
     """Fills `state` in place, however it is sharded. Without `ranks`, this process reads alone."""
     alone = ranks is None or ranks.size == 1
     with _library(f"load {checkpoint}"):
+        _Reader(checkpoint).read_metadata()  # first alone, as the library logs a traceback when it fails
         dcp.load(state, storage_reader=_Reader(checkpoint), process_group=ranks and ranks.host_group, no_dist=alone)
 
 

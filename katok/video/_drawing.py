@@ -21,33 +21,31 @@ def _paint(video: Tensor, inside: Tensor, colour: tuple[float, ...] | Tensor, so
 
 
 def demo_clip(frames: int = 48, size: int = 256) -> Tensor:
-    """A ball that bounces through a still landscape: float (3, T, H, W)."""
+    """A balloon that drifts over a still landscape: float (3, T, H, W)."""
     t, y, x = _coordinates(frames, size)
     sky = torch.lerp(torch.tensor([-0.4, 0.2, 0.9]).view(3, 1, 1, 1), torch.tensor([0.8, 0.8, 0.8]).view(3, 1, 1, 1), y)
     video = sky.expand(3, frames, size, size)
-    across, up = 0.15 + 0.7 * t / max(1, frames - 1), 0.78 - 0.3 * torch.sin(t * math.pi / 24).abs()
+    across, up = 0.3 + 0.4 * t / max(1, frames - 1), 0.45 - 0.14 * torch.sin(t * math.pi / 48).abs()
     for inside, colour in (
-        (0.09 - torch.hypot(x - 0.78, y - 0.2), (1.0, 0.85, 0.1)),
+        (0.09 - torch.hypot(x - 0.82, y - 0.16), (1.0, 0.85, 0.1)),
         (y - 0.58 - 0.07 * torch.sin(9 * x), (-0.3, 0.1, 0.0)),
         (y - 0.74 - 0.04 * torch.cos(5 * x), (-0.4, 0.35, -0.5)),
-        (0.085 - torch.hypot(x - across, y - up), (0.85, -0.55, -0.6)),
+        (0.085 - torch.hypot(x - across, y - up), (-0.35, -0.6, -0.3)),
     ):
         video = _paint(video, inside, colour, 0.012)
     return video
 
 
 def shape_clip(label: int, random: torch.Generator, frames: int = 16, size: int = 64) -> Tensor:
-    """A red disc or a blue square on grey, standing still or crossing the picture: float (3, T, H, W)."""
+    """A red disc or a blue square on grey, standing still or moving right: float (3, T, H, W)."""
     t, y, x = _coordinates(frames, size)
     red, moving = "red" in SHAPE_CLASSES[label], "moving" in SHAPE_CLASSES[label]
-    column, row, shade, radius, direction = (2 * torch.rand(5, generator=random) - 1).tolist()
-    across = 0.5 + (
-        math.copysign(0.44, direction) * (t / (frames - 1) - 0.5) + 0.03 * column if moving else 0.2 * column
-    )
-    dx, dy = (x - across).abs(), (y - 0.5 - 0.2 * row).abs()
-    inside = 0.21 + 0.02 * radius - (torch.hypot(dx, dy) if red else 1.1 * torch.maximum(dx, dy))
-    colour = (0.8, -0.6, -0.6) if red else (-0.7, -0.3, 0.85)
-    return _paint(torch.full((3, frames, size, size), 0.25 + 0.1 * shade), inside, colour, 2 / size)
+    column, row = (2 * torch.rand(2, generator=random) - 1).tolist()
+    across = 0.5 + (0.3 * (t / (frames - 1) - 0.5) if moving else 0.08 * column)
+    dx, dy = (x - across).abs(), (y - 0.5 - 0.1 * row).abs()
+    inside = 0.27 - (torch.hypot(dx, dy) if red else 1.15 * torch.maximum(dx, dy))
+    colour = (0.3, -0.75, -0.75) if red else (-0.8, -0.55, 0.25)  # dark, as `tiny` follows brightness better than hue
+    return _paint(torch.full((3, frames, size, size), 0.6), inside, colour, 3 / size)
 
 
 def blank_and_busy_clip(random: torch.Generator, frames: int, size: int) -> Tensor:

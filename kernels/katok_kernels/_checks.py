@@ -47,3 +47,12 @@ def check_offset_values(name: str, cu_seqlens: Tensor, total: int, longest: int 
     if longest is not None and max(lengths, default=0) > longest:
         limit = name.replace("cu_seqlens", "max_seqlen")
         raise ValueError(f"{limit} is {longest}, but {name} holds a sequence of {max(lengths)}")
+
+
+def check_index(index: Tensor, rows: int) -> None:
+    if index.device.type != "cpu" or not len(index):
+        return
+    if index.min() < -1 or index.max() >= rows:
+        raise ValueError(f"index must lie in [-1, {rows}), not [{int(index.min())}, {int(index.max())}]")
+    if (torch.bincount(index + 1)[1:] > 1).any():
+        raise ValueError("index names a place twice")

@@ -4,11 +4,11 @@ output: runs/tiny-generator
 model:
   variant: cascaded
   content: {width: 128, depth: 4, heads: 2, mlp_ratio: 3}
-  prior: {width: 64, depth: 3, heads: 2, mlp_ratio: 2}
+  prior: {width: 48, depth: 2, heads: 2, mlp_ratio: 2}
   cfg_scale: 1.5
-steps: 6000
+steps: 2500
 batch: 32
-ema_decay: 0.998
-optimizer: {lr: 1.5e-3, betas: [0.9, 0.99], weight_decay: 0, warmup: 100}
+ema_decay: 0.995
+optimizer: {lr: 2.0e-3, betas: [0.9, 0.99], weight_decay: 0, warmup: 100}
 data: {workers: 0}
 export_dtype: float16

@@ -11,7 +11,7 @@ model:
   latent_positions: true
   slab_group: 2
   passes: [[16, 256, 256]]
-  overlap: [2, 8, 8]
+  overlap: [3, 8, 8]
 codec_start: {clips: 2048, threshold: 1.0e-3}
 steps: 2500
 batch: 8

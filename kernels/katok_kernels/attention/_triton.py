@@ -15,13 +15,15 @@ from ._triton_kernels import attention_backward_keys, attention_backward_queries
 # sequence is the same in all of them, so the autotuner's choice does not change the order of that sum.
 _HOPPER = ((128, 8, 3), (64, 4, 3))
 _AMPERE = ((128, 8, 2), (64, 4, 2))  # within the 99 KB of sm86 and sm89 too
-_SMALL: tuple[tuple[int, int, int], ...] = ((64, 4, 1),)  # for float32 and the widest heads
 
 
 @functools.cache
 def _configs(kernel: Any, head_dim: int, itemsize: int, rotates: bool, capability: int) -> tuple[triton.Config, ...]:
-    if itemsize == 4 or head_dim > 80:
-        choices, step = _SMALL, 16 if itemsize == 4 and head_dim > 80 else 32
+    choices: tuple[tuple[int, int, int], ...]
+    if itemsize == 4 and head_dim > 80:  # float32 holds each tile twice, as two TF32 parts
+        choices, step = ((32, 4, 1),), 16
+    elif itemsize == 4 or head_dim > 80:
+        choices, step = ((64, 4, 1),), 32
     else:
         choices = _HOPPER if capability in (90, 100) else _AMPERE
         step = 32 if rotates or kernel is attention_backward_keys else 64  # those need more registers a row

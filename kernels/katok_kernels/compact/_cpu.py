@@ -1,8 +1,10 @@
 """Compaction on the C++ kernels."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from .._checks import check_index
 from .._native import call, output, unit_stride
 
 
@@ -14,17 +16,18 @@ def compact(x: Tensor, decision: Tensor, registers: int, count: int | None) -> t
         call("scan_mask", decision, batch, length, index, cu_seqlens)
     else:
         call("scan_logits", decision, registers, batch, length, index, cu_seqlens)
-    kept = int(cu_seqlens[-1])
-    count = kept if count is None else count
-    index = torch.cat([index[: min(kept, count)], index.new_full((max(0, count - kept),), -1)])
-    return gather(x.flatten(0, 1), index), index, cu_seqlens.clamp_max(count)
+    if count is None:
+        index = index[: int(cu_seqlens[-1])]
+    else:  # the caller has checked that they fit
+        index = F.pad(index[: int(cu_seqlens[-1])], (0, count - int(cu_seqlens[-1])), value=-1)
+    return gather(x.flatten(0, 1), index), index, cu_seqlens
 
 
-def _move(kernel: str, source: Tensor, index: Tensor, dense_rows: int, out_rows: int) -> Tensor:
+def _move(kernel: str, source: Tensor, index: Tensor, dense_rows: int, out_rows: int, *more: Tensor) -> Tensor:
     source, size = unit_stride(source), source.element_size()
     out = output(source, (out_rows, source.shape[1]))
     stride, width = source.stride(0) * size, source.shape[1] * size
-    call(kernel, source, stride, dense_rows, index, len(index), width, out, torch.get_num_threads())
+    call(kernel, source, stride, dense_rows, index, len(index), width, out, torch.get_num_threads(), *more)
     return out
 
 
@@ -33,4 +36,8 @@ def gather(dense: Tensor, index: Tensor) -> Tensor:
 
 
 def scatter(packed: Tensor, index: Tensor, rows: int) -> Tensor:
-    return _move("scatter_rows", packed, index, rows, rows)
+    misplaced = index.new_zeros(())
+    dense = _move("scatter_rows", packed, index, rows, rows, misplaced)
+    if misplaced:
+        check_index(index, rows)
+    return dense

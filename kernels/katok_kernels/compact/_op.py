@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._backends import COMMON, choose, implementation
-from .._checks import check_layout, check_tensor
+from .._checks import check_index, check_layout, check_tensor
 from .._library import custom_op, differentiable
 from . import _reference
 
@@ -72,7 +72,7 @@ def expand(packed: Tensor, index: Tensor, shape: Sequence[int], *, backend: str 
     rows = shape[0] * shape[1]
     if backend == "reference":
         if not torch.compiler.is_compiling():
-            _check_index(index, rows)
+            check_index(index, rows)
         dense = _reference.expand(packed, index, rows)
     else:
         dense = _scatter(packed, index, rows, backend)
@@ -105,15 +105,6 @@ def _check_count(decision: Tensor, registers: int, count: int | None) -> None:
         raise ValueError(f"count is {count}, but {kept} rows are kept")
 
 
-def _check_index(index: Tensor, rows: int) -> None:
-    if index.device.type != "cpu" or not len(index):
-        return
-    if index.min() < -1 or index.max() >= rows:
-        raise ValueError(f"index must lie in [-1, {rows}), not [{int(index.min())}, {int(index.max())}]")
-    if (torch.bincount(index + 1)[1:] > 1).any():
-        raise ValueError("index names a place twice")
-
-
 def _fake_compact(x: Tensor, decision: Tensor, registers: int, count: int | None, backend: str) -> tuple[Tensor, ...]:
     total = torch.library.get_ctx().new_dynamic_size() if count is None else count
     index = x.new_empty(total, dtype=torch.int64)
@@ -130,7 +121,8 @@ def _compact(
 
 @custom_op("scatter_rows", fake=lambda packed, index, rows, backend: packed.new_empty(rows, packed.shape[1]))
 def _scatter(packed: Tensor, index: Tensor, rows: int, backend: str) -> Tensor:
-    _check_index(index, rows)
+    if backend != "cpu":  # whose kernel checks as it goes
+        check_index(index, rows)
     return implementation("compact", backend).scatter(packed, index.contiguous(), rows)
 
 

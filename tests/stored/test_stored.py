@@ -1,0 +1,40 @@
+"""What users stored with an earlier release opens, whole."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from tests.stored.make import outputs, resumed
+from tests.support import katok
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("v[0-9]*")), ids=lambda path: path.name)
+def stored(request, tmp_path, monkeypatch):
+    folder = shutil.copytree(request.param, tmp_path / "stored")
+    monkeypatch.chdir(folder)
+    return folder
+
+
+def test_tokens_models_caches_configs_and_checkpoints_give_what_they_gave(stored):
+    found = outputs()
+    torch.testing.assert_close(found | resumed(), load_file(stored / "expected.safetensors"), atol=2e-3, rtol=1e-3)
+
+
+def test_a_token_file_finds_its_bundled_model_by_itself(stored):
+    assert katok("decode", "tokens.katok", "-o", "out.mp4", "--json").json()["model"] == "tiny-v1"
+
+
+@pytest.mark.parametrize(
+    ("record", "command"),
+    [
+        ("cache/cache.json", "info cache"),
+        ("tokenizer-run/checkpoints/step-00000002/run.json", "train tokenizer-run/config.yaml"),
+    ],
+)
+def test_a_record_from_a_newer_release_says_so(stored, record, command):
+    (stored / record).write_text(json.dumps(json.loads((stored / record).read_text()) | {"version": 99}))
+    katok(*command.split()).refused("newer katok")
