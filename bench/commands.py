@@ -3,12 +3,15 @@
 import contextlib
 import functools
 import io
+import math
 import subprocess
 import sys
 from collections.abc import Iterator
 
-from katok import read_video, write_video
+from katok import KATok, read_video, write_video
 from katok.cli._main import run as katok
+from katok.tokenizer import _pieces
+from katok.tokenizer._flops import forward_flops
 from katok.video._drawing import demo_clip
 
 from .harness import OURS, Work
@@ -25,8 +28,12 @@ def command_line(job: Job) -> Iterator[Work]:
         with contextlib.redirect_stdout(io.StringIO()):
             assert katok(arguments) == 0
 
+    config = KATok.from_pretrained("tiny").config
+    layout = _pieces.plan(config, 160, side, side)
+    grid = config.grid(layout.piece)
+    flops = len(layout.window_starts(160)) * forward_flops(config, grid, math.prod(grid))  # if every token is kept
     name = f"katok reconstruct with tiny, 160 frames of {side}×{side}, {'footage' if job.video else 'drawn'}"
-    yield Work(name, {OURS: lambda: reconstruct}, items=160, unit="frames")
+    yield Work(name, {OURS: lambda: reconstruct}, flops=flops, items=160, unit="frames")
     for words in (["--help"], ["reconstruct", "--help"]):
         show = functools.partial(subprocess.check_output, [sys.executable, "-m", "katok", *words])
         yield Work(f"katok {' '.join(words)}", {OURS: lambda show=show: show})

@@ -36,7 +36,7 @@ def samples(tiny: KATok) -> None:
 def toy_gate(runs: list[Path]) -> None:
     figure, axes = _plots.figure(2)
     for run in runs:
-        weight = yaml.safe_load((run / "config.yaml").read_text())["loss"]["sparsity"]
+        weight = yaml.safe_load((run / "training.yaml").read_text())["loss"]["sparsity"]
         rows = [row for row in map(json.loads, (run / "metrics.jsonl").read_text().splitlines()) if "loss" not in row]
         for panel, name in zip(axes, ("tokens", "psnr"), strict=True):
             panel.plot(_plots.column(rows, "step"), _plots.column(rows, f"validation/{name}"), label=f"λ = {weight}")

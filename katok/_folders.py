@@ -158,7 +158,7 @@ def assemble(make: Callable[[], Model], weights: Mapping[str, Tensor], source: P
         if tensor.shape != expected[name].shape or not tensor.is_floating_point():
             found = f"{tensor.dtype} {tuple(tensor.shape)}"
             raise InputError(f"{source} does not fit its config: {name} is {found}, not {tuple(expected[name].shape)}")
-    model.load_state_dict({name: tensor.float() for name, tensor in weights.items()}, assign=True)
+    model.load_state_dict({name: tensor.float().contiguous() for name, tensor in weights.items()}, assign=True)
     return model.eval()
 
 

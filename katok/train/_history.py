@@ -11,7 +11,7 @@ from ..generator import Generator, _storage
 from . import _checkpoints
 from ._checkpoints import Record
 
-TRAINING_CONFIG = "training.yaml"  # lies in an exported model folder
+TRAINING_CONFIG = "training.yaml"  # the resolved config, in a run's folder and in its exported model's
 
 
 def checkpoints_of(run: Path) -> list[Path]:

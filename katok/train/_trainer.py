@@ -71,7 +71,7 @@ class Trainer:
             _checkpoints.load(saved[-1], self.engine.state(), ranks)
         self.step, self._seconds, self._monitor = record.step, record.seconds, None
         if ranks.first:
-            write_text(make_folder(self.run) / "config.yaml", to_yaml(stored_config(config)))
+            write_text(make_folder(self.run) / TRAINING_CONFIG, to_yaml(stored_config(config)))
             self._monitor = Monitor(self.run, self.step, config.tensorboard)
             if saved:
                 say(f"resuming from step {self.step}")

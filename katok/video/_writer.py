@@ -6,6 +6,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import av
+import numpy as np
 import torch
 from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
 from PIL import Image
@@ -32,7 +33,7 @@ def to_pixels(video: Tensor) -> Tensor:
 
 
 def pictures(video: Tensor) -> Iterator[Frame]:
-    return (torch.stack(tuple(frame), dim=-1).numpy() for frame in to_pixels(video).cpu().unbind(1))
+    return (np.stack(tuple(frame.numpy()), axis=-1) for frame in to_pixels(video).cpu().unbind(1))
 
 
 def write_video(video: Tensor, path: PathLike, fps: float | Fraction = 24, *, crf: int = 16) -> None:
@@ -84,10 +85,11 @@ def _h264(path: PathLike, temporary: Path, size: Size, fps: Fraction, crf: int) 
     kind = _CONTAINERS[Path(path).suffix.lower()]
     container = av.open(f"file:{temporary}", "w", kind, {} if kind == "matroska" else {"movflags": "+faststart"})
     try:
-        stream = container.add_stream("libx264", rate=fps, options={"crf": str(crf), "preset": "veryfast"})
+        stream = container.add_stream("libx264", rate=fps, options={"crf": str(crf), "preset": "superfast"})
         stream.height, stream.width, stream.pix_fmt = *size, "yuv444p" if odd else "yuv420p"
         stream.colorspace = stream.color_primaries = stream.color_trc = _BT709
         stream.color_range = ColorRange.MPEG
+        stream.thread_type = "FRAME"  # so that encoding goes on while the model works
         reformatter, written = VideoReformatter(), 0
 
         def write(video: Tensor) -> None:

@@ -46,7 +46,7 @@ def succeed(*arguments):
 def resumed():
     """Each run's next two steps, from its own config and checkpoint. This changes the folder."""
     for run in ("tokenizer-run", "generator-run"):
-        succeed("train", f"{run}/config.yaml", "steps=4")
+        succeed("train", f"{run}/training.yaml", "steps=4")
     return {f"resumed.{name}": value for name, value in outputs().items() if name != "tokens"}
 
 

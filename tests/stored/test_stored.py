@@ -32,7 +32,7 @@ def test_a_token_file_finds_its_bundled_model_by_itself(stored):
     ("record", "command"),
     [
         ("cache/cache.json", "info cache"),
-        ("tokenizer-run/checkpoints/step-00000002/run.json", "train tokenizer-run/config.yaml"),
+        ("tokenizer-run/checkpoints/step-00000002/run.json", "train tokenizer-run/training.yaml"),
     ],
 )
 def test_a_record_from_a_newer_release_says_so(stored, record, command):

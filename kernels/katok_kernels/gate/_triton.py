@@ -95,7 +95,7 @@ def _run(kernel: Any, p: Problem, *tensors: Tensor) -> None:
     width = min(_BLOCK_VALUES, triton.next_power_of_2(max(1, channels)))
     rows = _BLOCK_VALUES // width
     inputs = *(x.contiguous() for x in (p.logits, p.gumbel.float(), p.mu, p.logvar, p.noise)), batch * length, length
-    settings = {"CHANNELS": channels, "SCALE_LATENTS": p.scale_latents, "ROWS": rows, "WIDTH": width}
+    settings: dict[str, Any] = {"CHANNELS": channels, "SCALE_LATENTS": p.scale_latents, "ROWS": rows, "WIDTH": width}
     launch(kernel, triton.cdiv(batch * length, rows), *inputs, p.registers, p.tau, p.floor, *tensors, **settings)
 
 
