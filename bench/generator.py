@@ -42,14 +42,14 @@ def _lengths(job: Job, config: GeneratorConfig) -> Tensor:
     return lengths[torch.randperm(len(lengths), generator=torch.Generator().manual_seed(0))]
 
 
-def _made(config: GeneratorConfig, plain: bool) -> Generator:
+def _made(config: GeneratorConfig, plain: bool, onednn: bool = False) -> Generator:
     """Weights that start at zero get values, so that agreeing with us means something."""
     torch.manual_seed(0)
     generator = Generator(config)
     for weight in generator.parameters():
         if weight.ndim == 2 and not weight.any():
             torch.nn.init.normal_(weight, std=0.01)
-    return make_plain(generator) if plain else generator
+    return make_plain(generator, onednn=onednn) if plain else generator
 
 
 def _flops(config: GeneratorConfig, lengths: Tensor, content_passes: int = 1) -> float:
@@ -66,16 +66,25 @@ def _contenders(
     contenders = {OURS: packed, "plain, padded": functools.partial(packed, True)}
     if compared and job.setting.compile:
         contenders["plain, padded, compiled"] = functools.partial(packed, True, True)
+    if compared and job.onednn:
+        contenders["plain, padded, compiled, on oneDNN"] = functools.partial(packed, True, True, True)
     if compared:
         contenders[f"plain, dense {job.setting.dense_tokens:,}"] = functools.partial(run, job, *_dense(job), True)
     return contenders
 
 
-def _step(job: Job, config: GeneratorConfig, lengths: Tensor, plain: bool = False, compiled: bool = False) -> Run:
+def _step(
+    job: Job,
+    config: GeneratorConfig,
+    lengths: Tensor,
+    plain: bool = False,
+    compiled: bool = False,
+    onednn: bool = False,
+) -> Run:
     recipe = GeneratorRecipe(
         load_config("ucf101-cascaded", job.training(len(lengths), _MICRO_BATCH, compiled)), job.ranks
     )
-    recipe.adopt(_made(config, plain))
+    recipe.adopt(_made(config, plain, onednn))
     cells = math.prod(config.grid)
     clips = [
         Encoded(torch.randn(n, config.latent_channels), torch.randperm(cells) < n - config.registers, 0)
@@ -99,9 +108,16 @@ def training(job: Job) -> Iterator[Work]:
         yield _work(job, f"{variant} generator training step", _step, config, flops, variant == "naive")
 
 
-def _sampler(job: Job, config: GeneratorConfig, lengths: Tensor, plain: bool = False, compiled: bool = False) -> Run:
+def _sampler(
+    job: Job,
+    config: GeneratorConfig,
+    lengths: Tensor,
+    plain: bool = False,
+    compiled: bool = False,
+    onednn: bool = False,
+) -> Run:
     """An untrained SiT would end dopri5 at once, so this takes a fixed number of Euler steps, with guidance."""
-    generator = place(_made(config, plain), job.ranks.device, job.setting.dtype)
+    generator = place(_made(config, plain, onednn), job.ranks.device, job.setting.dtype)
     generator = compile_blocks(generator) if compiled else generator
     options = {"solver": "euler", "num_steps": job.setting.evaluations}
 

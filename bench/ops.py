@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import katok_kernels as K
 from katok._layers import offsets
 from katok.generator._packing import Packing
+from katok_kernels.linear._op import linear as our_linear
 
 from . import plain_ops as plain
 from .harness import OURS, Run, Work, check
@@ -53,14 +55,14 @@ def _runner(op: Op, inputs: Sequence[Tensor], backward: bool) -> Run:
 
 
 def _both_ways(
-    name: str, ops: dict[str, Op], inputs: Sequence[Tensor], flops: float = 0, repeats: int = 1
+    name: str, ops: dict[str, Op], inputs: Sequence[Tensor], flops: float = 0, repeats: int = 1, passes: float = 3.5
 ) -> Iterator[Work]:
-    """A backward pass of attention counts as 2.5 forward ones."""
+    """Forward and backward together count as `passes` forward ones; the default is attention's."""
     tolerance = 1e-3 if inputs[-1].dtype == inputs[0].dtype == torch.float32 else 3e-2
     for backward, label in ((False, "forward"), (True, "forward and backward")):
         contenders = {peer: functools.partial(_runner, op, inputs, backward) for peer, op in ops.items()}
         yield Work(
-            f"{name}, {label}", contenders, flops * (3.5 if backward else 1), tolerance=tolerance, repeats=repeats
+            f"{name}, {label}", contenders, flops * (passes if backward else 1), tolerance=tolerance, repeats=repeats
         )
 
 
@@ -175,6 +177,13 @@ def gelu(s: Shapes) -> Iterator[Work]:
     return _with_peers(f"gelu, {s.clips * s.tokens:,}×3072", K.gelu, plain.gelu, inputs, 3)
 
 
+def linear(s: Shapes) -> Iterator[Work]:
+    inputs = s.normal(s.clips * s.tokens, 768), s.normal(3072, 768), s.normal(3072)
+    ops = {OURS: our_linear, "eager": F.linear} | ({"oneDNN": plain.onednn_linear} if s.device.type == "cpu" else {})
+    name = f"linear, {s.clips * s.tokens:,}×768 to 3072"
+    return _both_ways(name, ops, inputs, 2 * inputs[0].numel() * 3072, repeats=3, passes=3)
+
+
 def compaction(s: Shapes) -> Iterator[Work]:
     logits, mu = (
         s.normal(s.sequences, s.longest, 2).float() + torch.tensor([0.8, 0], device=s.device),
@@ -195,7 +204,7 @@ def compaction(s: Shapes) -> Iterator[Work]:
 
 FAMILIES = {
     family.__name__: family
-    for family in (attention, varlen_attention, gumbel_gate, rope3d, modulation, gelu, compaction)
+    for family in (attention, varlen_attention, gumbel_gate, rope3d, modulation, gelu, linear, compaction)
 }
 
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from katok._layers import MLP, layer_norm
+from katok._layers import MLP, Float32Linear, Linear, layer_norm
 from katok._ops import Ops
 from katok.generator._packing import Packing
 from katok.generator._sit import Condition, SiT, SiTBlock
@@ -17,7 +17,7 @@ from katok.tokenizer._encoder import SingleStreamBlock
 from katok.tokenizer._positions import positions
 from katok_kernels import rope3d_table
 
-from .plain_ops import gelu, rope_with_norm, sdpa, sdpa_kv_trick
+from .plain_ops import gelu, onednn_linear, rope_with_norm, sdpa, sdpa_kv_trick
 
 ROUTES = {"a mask": sdpa, "the KV trick": sdpa_kv_trick}
 
@@ -104,12 +104,14 @@ class _SiT(SiT):
 _PLAIN = {kind.__base__: kind for kind in (_MLP, _SingleStreamBlock, _DoubleStreamBlock, _Decoder, _SiTBlock, _SiT)}
 
 
-def make_plain(model: nn.Module, route: str = "a mask") -> nn.Module:
+def make_plain(model: nn.Module, route: str = "a mask", onednn: bool = False) -> nn.Module:
     """Changes each module's class in place, so that weights, sharding and the trainer stay exactly as they are."""
     for module in model.modules():
         module.__class__ = _PLAIN.get(type(module), type(module))
         if isinstance(module, _DoubleStreamBlock):
             module.route = route
+        if isinstance(module, Linear | Float32Linear):
+            module.product = onednn_linear if onednn and isinstance(module, Linear) else F.linear
         if isinstance(module, KATok):
             module._ops = Ops("reference")
     return model

@@ -47,6 +47,11 @@ class Job:
     def tolerance(self) -> float:
         return 1e-3 if self.setting.dtype == torch.float32 else 5e-2
 
+    @property
+    def onednn(self) -> bool:
+        """Whether to try the plain models with oneDNN's matmul too, which on some CPUs is the faster."""
+        return self.ranks.device.type == "cpu" and self.setting.compile
+
     def training(self, local: int, micro_batch: int, compiled: bool) -> list[str]:
         precision = "fp32" if self.setting.dtype == torch.float32 else "bf16"
         sizes = [f"batch={local * self.ranks.size}", f"micro_batch={micro_batch}", "data.workers=0", "init=null"]
@@ -74,11 +79,12 @@ def reconstruction(job: Job) -> Iterator[Work]:
         parts = video.split(4 * setting.micro_batch)
         return lambda: [which.decode(which.encode(part, keep=keep.expand(len(part), *grid))) for part in parts]
 
-    def plain() -> KATok:
-        return make_plain(copy.deepcopy(model, {id(weight): weight for weight in model.parameters()}))
+    def plain(onednn: bool = False) -> KATok:
+        return make_plain(copy.deepcopy(model, {id(weight): weight for weight in model.parameters()}), onednn=onednn)
 
     contenders = {OURS: lambda: runner(model), "plain": lambda: runner(plain())}
     contenders |= {"plain, compiled": lambda: runner(compile_blocks(plain()))} if setting.compile else {}
+    contenders |= {"plain, compiled, on oneDNN": lambda: runner(compile_blocks(plain(True)))} if job.onednn else {}
     flops = clips * forward_flops(model.config, grid, tokens)
     yield Work(
         f"reconstruction, {shape_text(setting.shape)} at {tokens} tokens",
@@ -97,7 +103,9 @@ def stepper(engine: Engine, parts: list) -> Run:
     ]
 
 
-def _step(job: Job, config: str, overrides: list[str], route: str | None = None, compiled: bool = False) -> Run:
+def _step(
+    job: Job, config: str, overrides: list[str], route: str | None = None, compiled: bool = False, onednn: bool = False
+) -> Run:
     setting = job.setting
     run = [*job.training(job.local(setting.clips), setting.micro_batch, compiled), "data.path=drawn:shapes:256"]
     run += [
@@ -110,7 +118,7 @@ def _step(job: Job, config: str, overrides: list[str], route: str | None = None,
     recipe = TokenizerRecipe(load_config(config, [*run, *overrides]), job.ranks)
     recipe.open(fresh=True)
     for network in recipe.networks.values() if route else ():
-        make_plain(network.module, route)
+        make_plain(network.module, route, onednn)
     return stepper(Engine(recipe), next(recipe.steps(0)).parts)
 
 
@@ -130,6 +138,8 @@ def _training_work(job: Job, name: str, config: str, shape: tuple[int, ...], ove
         contenders[f"plain with {route}"] = functools.partial(step, route)
     if peers and job.setting.compile:
         contenders["plain with the KV trick, compiled"] = functools.partial(step, "the KV trick", True)
+    if peers and job.onednn:
+        contenders["plain with the KV trick, compiled, on oneDNN"] = functools.partial(step, "the KV trick", True, True)
     flops = 3 * clips * forward_flops(model, model.grid(shape), math.prod(model.grid(shape)) + 2) if peers else 0
     described = f"{name}, {model.encoder_layers}+{model.decoder_layers} layers, {shape_text(shape)}"
     return Work(described, contenders, flops, clips, tolerance=10 * job.tolerance if "3" in config else job.tolerance)

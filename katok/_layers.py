@@ -14,26 +14,34 @@ def layer_norm(x: Tensor) -> Tensor:
     return F.layer_norm(x, x.shape[-1:], eps=NORM_EPS)
 
 
-class Linear(nn.Linear):
+class _OpsLinear(nn.Linear):
+    """A layer too small for its speed to matter takes no `ops`."""
+
+    def __init__(self, inputs: int, outputs: int, ops: Ops | None = None, *, bias: bool = True) -> None:
+        super().__init__(inputs, outputs, bias)
+        self.product = F.linear if ops is None else ops.linear
+
+
+class Linear(_OpsLinear):
     """Computes in its weight's dtype, so that a float32 residual stream can feed half-precision blocks."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return F.linear(x.to(self.weight.dtype), self.weight, self.bias)
+        return self.product(x.to(self.weight.dtype), self.weight, self.bias)
 
 
-class Float32Linear(nn.Linear):
+class Float32Linear(_OpsLinear):
     """Computes in float32 or wider, under autocast too."""
 
     def forward(self, x: Tensor) -> Tensor:
         dtype = torch.promote_types(self.weight.dtype, torch.float32)
         with torch.autocast(x.device.type, enabled=False):
-            return F.linear(x.to(dtype), self.weight.to(dtype), self.bias.to(dtype))
+            return self.product(x.to(dtype), self.weight.to(dtype), self.bias.to(dtype))
 
 
 class MLP(nn.Module):
     def __init__(self, width: int, hidden: int, ops: Ops) -> None:
         super().__init__()
-        self.ops, self.up, self.down = ops, Linear(width, hidden), Linear(hidden, width)
+        self.ops, self.up, self.down = ops, Linear(width, hidden, ops), Linear(hidden, width, ops)
 
     def forward(self, x: Tensor) -> Tensor:
         """Inference on a CPU takes as many rows at a time as keep the hidden layer in cache."""

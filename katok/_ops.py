@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import katok_kernels as kernels
+from katok_kernels.linear._op import linear
 
 from ._errors import InputError
 
@@ -43,6 +44,7 @@ class Ops:
         self.rope3d = partial(kernels.rope3d, backend=common)
         self.gumbel_gate = partial(kernels.gumbel_gate, backend=common)
         self.gelu = partial(kernels.gelu, backend=common)
+        self.linear = F.linear if backend == "reference" else linear
         self.adaln = partial(kernels.adaln, backend=common)
         self.gated_residual = partial(kernels.gated_residual, backend=common)
         self.compact = partial(kernels.compact, backend=compaction)

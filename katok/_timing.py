@@ -1,8 +1,10 @@
 """Clocks that wait for the device, and the machine's matmul rate."""
 
+import functools
 import time
 
 import torch
+import torch.nn.functional as F
 
 
 def now(device: torch.device) -> float:
@@ -12,13 +14,17 @@ def now(device: torch.device) -> float:
 
 
 def matmul_rate(device: torch.device, dtype: torch.dtype = torch.float32, seconds: float = 0.2) -> float:
-    """FLOPS of a large square matmul, at its best. Utilisation is given as a share of this."""
+    """FLOPS of a large square matmul, by PyTorch's fastest route. Utilisation is given as a share of this."""
     size = 8192 if device.type == "cuda" else 2048 if dtype == torch.float32 else 256
     # Real values, since a chip draws less power on zeros and clocks higher.
     a = torch.randn(size, size, dtype=dtype, device=device, generator=torch.Generator(device))
-    out, deadline, times = torch.empty_like(a), now(device) + seconds, list[float]()
-    while len(times) < 2 or now(device) < deadline:
+    routes = [functools.partial(torch.mm, a, a, out=torch.empty_like(a))]
+    if device.type == "cpu" and dtype == torch.float32 and torch.backends.mkldnn.is_available():
+        # On AMD's processors oneDNN is up to twice as fast as the MKL behind `mm`.
+        routes.append(functools.partial(F.linear, *[a.to_mkldnn()] * 2))
+    deadline, times = now(device) + seconds, list[float]()
+    while len(times) < 3 * len(routes) or now(device) < deadline:
         start = now(device)
-        torch.mm(a, a, out=out)
+        routes[len(times) % len(routes)]()
         times.append(now(device) - start)
     return 2 * size**3 / min(times)

@@ -11,4 +11,12 @@ KATOK_API int katok_isa_level() {
 #endif
 }
 
+KATOK_API int katok_is_amd() {
+#if defined(__x86_64__)
+  return __builtin_cpu_is("amd");
+#else
+  return 0;
+#endif
+}
+
 KATOK_API int katok_lanes() { return katok::kLanes; }

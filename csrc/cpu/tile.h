@@ -1,9 +1,7 @@
-// The register-blocked matrix product under all seven of attention's matmuls.
+// The register-blocked matrix product under every matmul.
 #pragma once
 
 #include "vec.h"
-
-#define KATOK_UNROLL _Pragma("GCC unroll 16")
 
 namespace katok {
 
@@ -12,15 +10,15 @@ constexpr int kTileRows = 4;
 constexpr int kTileVecs = kLanes == 16 ? 4 : kLanes == 8 ? 3 : 2;
 constexpr int kTileCols = kTileVecs * kLanes;
 
-template <int Vecs = kTileVecs>
+template <int Vecs = kTileVecs, int Height = kTileRows>
 struct Tile {
-  Vec sums[kTileRows][Vecs];
+  Vec sums[Height][Vecs];
 
   // Calls body(row, column, sum) for each vector; `column` counts floats.
   template <class Body>
   KATOK_INLINE void each(Body body) {
     KATOK_UNROLL
-    for (int row = 0; row < kTileRows; ++row) {
+    for (int row = 0; row < Height; ++row) {
       KATOK_UNROLL
       for (int v = 0; v < Vecs; ++v) body(row, v * kLanes, sums[row][v]);
     }
@@ -45,7 +43,7 @@ struct Tile {
         KATOK_UNROLL
         for (int v = 0; v < Vecs; ++v) operand[v] = load(b + v * kLanes);
         KATOK_UNROLL
-        for (int row = 0; row < kTileRows; ++row) {
+        for (int row = 0; row < Height; ++row) {
           const Vec factor = splat(a[row * a_row]);
           KATOK_UNROLL
           for (int v = 0; v < Vecs; ++v) sums[row][v] += factor * operand[v];

@@ -22,6 +22,7 @@
 #endif
 
 #define KATOK_INLINE inline __attribute__((always_inline))
+#define KATOK_UNROLL _Pragma("GCC unroll 16")
 
 namespace katok {
 
@@ -111,6 +112,31 @@ KATOK_INLINE Vec permute(Vec x, std::integer_sequence<int, I...>) {
 KATOK_INLINE Vec swap_pairs(Vec x) { return permute<~0, 1>(x, LaneIndices{}); }
 KATOK_INLINE Vec repeat_even(Vec x) { return permute<~1, 0>(x, LaneIndices{}); }
 KATOK_INLINE Vec repeat_odd(Vec x) { return permute<~1, 1>(x, LaneIndices{}); }
+
+// Lanes of a and b in turn, from lane `From` of each.
+template <int From, int... I>
+KATOK_INLINE Vec interleave(Vec a, Vec b, std::integer_sequence<int, I...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (From + I / 2 + I % 2 * kLanes)...);
+#else
+  return __builtin_shuffle(a, b, IntVec{(From + I / 2 + I % 2 * kLanes)...});
+#endif
+}
+
+// A perfect shuffle of the rows, log2(kLanes) times over, transposes a square.
+KATOK_INLINE void transpose(Vec (&square)[kLanes]) {
+  KATOK_UNROLL
+  for (int done = 1; done < kLanes; done *= 2) {
+    Vec next[kLanes];
+    KATOK_UNROLL
+    for (int i = 0; i < kLanes / 2; ++i) {
+      next[2 * i] = interleave<0>(square[i], square[i + kLanes / 2], LaneIndices{});
+      next[2 * i + 1] = interleave<kLanes / 2>(square[i], square[i + kLanes / 2], LaneIndices{});
+    }
+    KATOK_UNROLL
+    for (int i = 0; i < kLanes; ++i) square[i] = next[i];
+  }
+}
 
 template <int Step = kLanes / 2>
 KATOK_INLINE float sum_lanes(Vec x) {

@@ -34,9 +34,9 @@ def sinusoids(values: Tensor, frequencies: int) -> tuple[Tensor, Tensor]:
 
 
 class Embedder(nn.Module):
-    def __init__(self, inputs: int, width: int) -> None:
+    def __init__(self, inputs: int, width: int, ops: Ops | None = None) -> None:
         super().__init__()
-        self.up, self.down = Float32Linear(inputs, width), Float32Linear(width, width)
+        self.up, self.down = Float32Linear(inputs, width, ops), Float32Linear(width, width, ops)
 
     def forward(self, x: Tensor) -> Tensor:
         """Vectors (N, inputs), or scalars (N,) through their sinusoids -> (N, D)."""
@@ -49,8 +49,8 @@ class SiTBlock(Block):
     def __init__(self, size: Size, ops: Ops) -> None:
         super().__init__()
         self.ops, self.heads = ops, size.heads
-        self.modulation = Linear(size.width, 6 * size.width)
-        self.qkv, self.output = Linear(size.width, 3 * size.width), Linear(size.width, size.width)
+        self.modulation = Linear(size.width, 6 * size.width, ops)
+        self.qkv, self.output = Linear(size.width, 3 * size.width, ops), Linear(size.width, size.width, ops)
         self.query_gain = nn.Parameter(torch.ones(size.width // size.heads)) if size.qk_norm else None
         self.key_gain = nn.Parameter(torch.ones(size.width // size.heads)) if size.qk_norm else None
         self.mlp = MLP(size.width, size.mlp_width, ops)
@@ -82,15 +82,15 @@ class SiT(nn.Module):
     def __init__(self, size: Size, channels: int, inputs: Inputs, ops: Ops) -> None:
         super().__init__()
         width, self.ops, self._unplaced_rows = size.width, ops, inputs.unplaced_rows or 0
-        self.input = Float32Linear(channels, width)
+        self.input = Float32Linear(channels, width, ops)
         self.row_table = None if inputs.row_table is None else nn.Parameter(inputs.row_table, requires_grad=False)
-        self.position_embedder = None if inputs.unplaced_rows is None else Embedder(3, width)
+        self.position_embedder = None if inputs.unplaced_rows is None else Embedder(3, width, ops)
         self.time_embedder = Embedder(2 * _FREQUENCIES, width)
         self.count_embedder = Embedder(2 * _FREQUENCIES, width) if inputs.counts else None
         self.position_time_embedder = Embedder(2 * _FREQUENCIES, width) if inputs.position_time else None
         self.label_table = nn.Parameter(torch.randn(inputs.labels, width) * 0.02) if inputs.labels else None
         self.blocks = nn.ModuleList(SiTBlock(size, ops) for _ in range(size.depth))
-        self.final_modulation, self.output = Float32Linear(width, 2 * width), Float32Linear(width, channels)
+        self.final_modulation, self.output = Float32Linear(width, 2 * width), Float32Linear(width, channels, ops)
         for name, layer in self.named_modules():
             if isinstance(layer, nn.Linear):
                 nn.init.zeros_(layer.bias)

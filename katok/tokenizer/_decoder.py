@@ -52,18 +52,18 @@ class Stream(nn.Module):
     def __init__(self, config: TokenizerConfig, ops: Ops, *, updates: bool = True) -> None:
         super().__init__()
         self.ops, self.head_shape, self.updates = ops, (config.heads, config.head_width), updates
-        self.qkv = Linear(config.width, 3 * config.width, bias=False)
+        self.qkv = Linear(config.width, 3 * config.width, ops, bias=False)
         # The query weights of a tower that does not update go unused; the paper's model has them all the same.
         self.query_gain = nn.Parameter(torch.ones(config.head_width))
         self.key_gain = nn.Parameter(torch.ones(config.head_width))
         if updates:
-            self.output = Linear(config.width, config.width)
+            self.output = Linear(config.width, config.width, ops)
             self.mlp = MLP(config.width, config.mlp_width, ops)
 
     def project(self, x: Tensor) -> tuple[Tensor, ...]:
         """(..., D) -> q, k, v, or just k, v; each (..., H, d)."""
         weight = self.qkv.weight if self.updates else self.qkv.weight[x.shape[-1] :]
-        return F.linear(layer_norm(x).to(weight.dtype), weight).unflatten(-1, (-1, *self.head_shape)).unbind(-3)
+        return self.ops.linear(layer_norm(x).to(weight.dtype), weight).unflatten(-1, (-1, *self.head_shape)).unbind(-3)
 
     def update(self, x: Tensor, attended: Tensor) -> Tensor:
         x = x + self.output(attended.flatten(-2))

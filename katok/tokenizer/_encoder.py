@@ -1,5 +1,7 @@
 """The encoder: linear patches, registers, and FLUX's single-stream blocks without modulation."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from einops import rearrange
@@ -24,8 +26,8 @@ class SingleStreamBlock(Block):
     def __init__(self, config: TokenizerConfig, ops: Ops) -> None:
         super().__init__()
         self.ops, self.heads, self.split = ops, config.heads, (3 * config.width, config.mlp_width)
-        self.input = Linear(config.width, sum(self.split))
-        self.output = Linear(config.width + config.mlp_width, config.width)
+        self.input = Linear(config.width, sum(self.split), ops)
+        self.output = Linear(config.width + config.mlp_width, config.width, ops)
         self.query_gain = nn.Parameter(torch.ones(config.head_width))
         self.key_gain = nn.Parameter(torch.ones(config.head_width))
 
@@ -43,9 +45,7 @@ class Encoder(nn.Module):
     def __init__(self, config: TokenizerConfig, ops: Ops) -> None:
         super().__init__()
         self.config = config
-        self.patchifier = Float32Linear(
-            config.channels * config.patch[0] * config.patch[1] * config.patch[2], config.width
-        )
+        self.patchifier = Float32Linear(config.channels * math.prod(config.patch), config.width, ops)
         self.registers = nn.Parameter(truncated_normal(torch.empty(config.registers, config.width)))
         if config.slab_group > 1:
             self.slab_embedding = nn.Parameter(truncated_normal(torch.empty(config.slab_group, config.width)))

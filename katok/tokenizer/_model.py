@@ -34,7 +34,7 @@ class KATok(nn.Module):
         self.encoder = Encoder(config, self._ops)
         self.gate = Gate(config)
         self.decoder = Decoder(config, self._ops)
-        self.unpatchifier = Float32Linear(config.width, config.channels * math.prod(config.decoder_patch))
+        self.unpatchifier = Float32Linear(config.width, config.channels * math.prod(config.decoder_patch), self._ops)
         init_truncated_normal(self)
         self._hashed: tuple[list[int], str] = [], ""
 

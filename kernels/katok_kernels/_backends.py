@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from . import _native
+from ._library import constant_when_compiled
 
 COMMON = ("cpu", "triton", "reference")
 _KERNEL_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
@@ -77,6 +78,7 @@ def _mismatch(name: str, device: str, dtype: torch.dtype | None) -> str | None:
     return None
 
 
+@constant_when_compiled
 def _choose(backend: str | None, offered: tuple[str, ...], device: str, dtype: torch.dtype | None) -> str:
     if backend is None:
         for name in {"cpu": ("cpu",), "cuda": ("cuda", "triton")}.get(device, ()):
@@ -97,10 +99,6 @@ def _choose(backend: str | None, offered: tuple[str, ...], device: str, dtype: t
         if reason := _mismatch(backend, device, dtype):
             raise ValueError(f"backend {backend!r} {reason}")
     return backend
-
-
-# What torch.compiler.assume_constant_result sets; calling it would import the compiler, which takes seconds.
-_choose._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def choose(backend: str | None, x: Tensor, offered: tuple[str, ...] = COMMON, *, any_dtype: bool = False) -> str:

@@ -42,6 +42,12 @@ def backward_op(name: str, *, fake: Callable[..., Any]) -> Callable[[Function], 
     return register
 
 
+def constant_when_compiled(function: Function) -> Function:
+    """Like `torch.compiler.assume_constant_result`, which also imports the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
 def contiguous(x: torch.Tensor | None) -> torch.Tensor | None:
     """For optional arguments. Ops fix layouts inside, where no compiler pass can change them again."""
     return None if x is None else x.contiguous()

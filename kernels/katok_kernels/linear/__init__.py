@@ -1,0 +1,1 @@
+"""A float32 linear layer for AMD processors, on which PyTorch's MKL leaves AVX-512 unused. It is not public."""
