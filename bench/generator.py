@@ -67,7 +67,7 @@ def _contenders(
     if compared and job.setting.compile:
         contenders["plain, padded, compiled"] = functools.partial(packed, True, True)
     if compared and job.onednn:
-        contenders["plain, padded, compiled, on oneDNN"] = functools.partial(packed, True, True, True)
+        contenders["plain, padded, on oneDNN"] = functools.partial(packed, True, onednn=True)
     if compared:
         contenders[f"plain, dense {job.setting.dense_tokens:,}"] = functools.partial(run, job, *_dense(job), True)
     return contenders
@@ -132,12 +132,15 @@ def _sampler(
     return run
 
 
+def _evaluations(job: Job) -> str:
+    return f"{job.setting.evaluations} guided evaluation{'s' * (job.setting.evaluations > 1)}"
+
+
 def sampling(job: Job) -> Iterator[Work]:
-    evaluations = job.setting.evaluations
     for variant in ("cascaded", "joint"):
         config = _config(job, variant)
-        name = f"{variant} sampling of latents, {evaluations} guided evaluation{'s' * (evaluations > 1)}"
-        flops = evaluations * _flops(config, _lengths(job, config), 2)
+        name = f"{variant} sampling of latents, {_evaluations(job)}"
+        flops = job.setting.evaluations * _flops(config, _lengths(job, config), 2)
         yield _work(job, name, _sampler, config, flops, variant == "cascaded")
 
 
@@ -153,4 +156,4 @@ def end_to_end(job: Job) -> Iterator[Work]:
         options = {"solver": "euler", "num_steps": setting.evaluations}
         return lambda: [generator.generate(0, part, tokenizer, **options).shape for part in lengths.split(32)]
 
-    yield Work(f"{END_TO_END}, {setting.evaluations} evaluations", {OURS: make}, items=len(lengths), unit="videos")
+    yield Work(f"{END_TO_END}, {_evaluations(job)}", {OURS: make}, items=len(lengths), unit="videos")

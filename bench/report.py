@@ -1,6 +1,5 @@
 """Result files as a table and a plot: `python -m bench.report [--docs]`."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,17 +52,26 @@ def table(entries: Iterable[Entry]) -> str:
     return "\n".join([*(f"| {' | '.join(line)} |" for line in lines), *[""] * bool(notes), *notes])
 
 
-def plot(entries: Iterable[Entry]) -> bytes:
-    """Each work's fastest peer, as a multiple of our time."""
-    ratios = {}
+def best_ratios(entries: Iterable[Entry]) -> list[tuple[str, float]]:
+    """Each work's name without its sizes, and its fastest peer's time over ours."""
+    ratios = []
     for work, (ours, *peers) in _by_work(entries).items():
         if timed := [peer.seconds for peer in peers if peer.seconds and peer.comparable]:
-            ratios[re.sub(r", [\d,×+]+.*?(?=, forward|, \d+ devices|$)", "", work)] = min(timed) / ours.seconds
+            label = ", ".join(part for part in work.split(", ") if not part[0].isdigit() or part.endswith("devices"))
+            ratios.append((label, min(timed) / ours.seconds))
+    return ratios
+
+
+def plot(entries: Iterable[Entry]) -> bytes:
+    labels, ratios = zip(*best_ratios(entries), strict=True)
     figure, (panel,) = _plots.figure()
     figure.set_size_inches(8, 1 + 0.24 * len(ratios))
-    colours = ["tab:blue" if ratio >= 1 else "tab:red" for ratio in ratios.values()]
-    panel.bar_label(panel.barh(list(ratios), list(ratios.values()), color=colours), fmt="%.2f×", fontsize=8, padding=2)
-    panel.axvline(1, color="black", linewidth=0.8)
+    colours = ["tab:blue" if ratio >= 1 else "tab:red" for ratio in ratios]
+    panel.bar_label(
+        panel.barh(range(len(ratios)), ratios, color=colours, tick_label=labels), fmt="%.2f×", fontsize=8, padding=2
+    )
+    panel.axvline(1, color="black", linewidth=0.8, zorder=0)
+    panel.margins(x=0.08, y=0.01)
     panel.set(xlabel="the fastest peer's time / katok's time")
     panel.tick_params(axis="y", labelsize=8)
     panel.invert_yaxis()
@@ -76,11 +84,22 @@ def latest(found: list[results.Results]) -> list[Entry]:
     return [entry for entries in works.values() for entry in entries]
 
 
+def by_machine(found: list[results.Results]) -> list[list[results.Results]]:
+    groups: dict[str, list[results.Results]] = {}
+    for each in found:
+        groups.setdefault(f"{each.machine['hardware']}; {each.machine['dtype']}", []).append(each)
+    return list(groups.values())
+
+
 def describe(found: list[results.Results]) -> str:
-    machine = found[0].machine
-    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-    rate = f"a large matmul runs at up to {max(each.matmul_flops for each in found) / 1e9:,.0f} GFLOPS"
-    return f"{machine['hardware']}; {machine['dtype']}; {versions}. Here {rate}.\n\n{table(latest(found))}"
+    """A section for each machine."""
+    sections = []
+    for group in by_machine(found):
+        machine, rate = group[0].machine, max(each.matmul_flops for each in group) / 1e9
+        versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+        setting = f"{machine['dtype']}; {versions}. A large matmul runs at up to {rate:,.0f} GFLOPS."
+        sections.append(f"### {machine['hardware']}\n\n{setting}\n\n{table(latest(group))}")
+    return "\n\n".join(sections)
 
 
 @dataclass(frozen=True)
@@ -90,7 +109,7 @@ class Arguments:
     files: tyro.conf.Positional[tuple[Path, ...]] = ()
     """By default all in bench/results, oldest first."""
     docs: bool = False
-    """Rewrite the table in docs/performance.md, and its plot."""
+    """Rewrite the tables in docs/performance.md, and the plot of the first."""
 
 
 def main(args: Arguments) -> None:
@@ -101,7 +120,7 @@ def main(args: Arguments) -> None:
     if args.docs:
         before, start, rest = (_DOCS / "performance.md").read_text().partition("<!-- results -->\n")
         write_text(_DOCS / "performance.md", f"{before}{start}{describe(found)}\n{rest[rest.index('<!-- end -->') :]}")
-        (_DOCS / "images/performance.png").write_bytes(plot(latest(found)))
+        (_DOCS / "images/performance.png").write_bytes(plot(latest(by_machine(found)[0])))
 
 
 if __name__ == "__main__":

@@ -49,7 +49,7 @@ class Job:
 
     @property
     def onednn(self) -> bool:
-        """Whether to try the plain models with oneDNN's matmul too, which on some CPUs is the faster."""
+        """Whether to try the plain models with oneDNN's matmul too, which on some CPUs is the faster. Compiling slows it."""
         return self.ranks.device.type == "cpu" and self.setting.compile
 
     def training(self, local: int, micro_batch: int, compiled: bool) -> list[str]:
@@ -84,7 +84,7 @@ def reconstruction(job: Job) -> Iterator[Work]:
 
     contenders = {OURS: lambda: runner(model), "plain": lambda: runner(plain())}
     contenders |= {"plain, compiled": lambda: runner(compile_blocks(plain()))} if setting.compile else {}
-    contenders |= {"plain, compiled, on oneDNN": lambda: runner(compile_blocks(plain(True)))} if job.onednn else {}
+    contenders |= {"plain, on oneDNN": lambda: runner(plain(onednn=True))} if job.onednn else {}
     flops = clips * forward_flops(model.config, grid, tokens)
     yield Work(
         f"reconstruction, {shape_text(setting.shape)} at {tokens} tokens",
@@ -139,7 +139,7 @@ def _training_work(job: Job, name: str, config: str, shape: tuple[int, ...], ove
     if peers and job.setting.compile:
         contenders["plain with the KV trick, compiled"] = functools.partial(step, "the KV trick", True)
     if peers and job.onednn:
-        contenders["plain with the KV trick, compiled, on oneDNN"] = functools.partial(step, "the KV trick", True, True)
+        contenders["plain with the KV trick, on oneDNN"] = functools.partial(step, "the KV trick", onednn=True)
     flops = 3 * clips * forward_flops(model, model.grid(shape), math.prod(model.grid(shape)) + 2) if peers else 0
     described = f"{name}, {model.encoder_layers}+{model.decoder_layers} layers, {shape_text(shape)}"
     return Work(described, contenders, flops, clips, tolerance=10 * job.tolerance if "3" in config else job.tolerance)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from bench import report, results
-from bench.harness import Disagreement, Work, compare
+from bench.harness import Disagreement, Entry, Work, compare
 from bench.meters import GpuMeter
 from bench.ops import paper_lengths
 from katok._ranks import Ranks
@@ -41,6 +41,21 @@ def test_a_peer_that_disagrees_is_never_timed(wrong):
             torch.float32,
             1,
         )
+
+
+def test_the_plot_has_every_work_that_has_a_peer():
+    times = {"op, 1,024×64, forward": (2, 1), "op, 1,024×64, forward and backward": (2, 8, 4), "alone": (1,)}
+    entries = [Entry(work, "any", seconds=seconds) for work, each in times.items() for seconds in each]
+    assert report.best_ratios(entries) == [("op, forward", 0.5), ("op, forward and backward", 2)]
+
+
+def test_one_machines_figures_never_replace_anothers():
+    def measured(hardware, seconds):
+        machine = {"hardware": hardware, "dtype": "float32", "versions": {}}
+        return results.Results(machine, 1e9, (Entry("work", "katok", 1, None, seconds, seconds, seconds),))
+
+    _, first, second = report.describe([measured("A", 3), measured("B", 5), measured("A", 7)]).split("### ")
+    assert ("7 s" in first, "3 s" in first, "5 s" in second) == (True, False, True)
 
 
 def test_the_lengths_are_the_papers():
