@@ -23,7 +23,7 @@ def matmul_rate(device: torch.device, dtype: torch.dtype = torch.float32, second
         # On AMD's processors oneDNN is up to twice as fast as the MKL behind `mm`.
         routes.append(functools.partial(F.linear, *[a.to_mkldnn()] * 2))
     deadline, times = now(device) + seconds, list[float]()
-    while len(times) < 3 * len(routes) or now(device) < deadline:
+    while len(times) < 2 * len(routes) or now(device) < deadline:
         start = now(device)
         routes[len(times) % len(routes)]()
         times.append(now(device) - start)
