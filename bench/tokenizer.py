@@ -49,7 +49,7 @@ class Job:
 
     @property
     def onednn(self) -> bool:
-        """Whether to try the plain models with oneDNN's matmul too, which on some CPUs is the faster. Compiling slows it."""
+        """Whether to try the plain models on oneDNN too, the faster matmul on some CPUs. Compiling slows it."""
         return self.ranks.device.type == "cpu" and self.setting.compile
 
     def training(self, local: int, micro_batch: int, compiled: bool) -> list[str]:
