@@ -16,7 +16,6 @@ from .._errors import InputError, one_line
 from .._limits import check_range
 from .._random import random_for, seed_for
 from ..video._reader import Selection
-from . import _variation
 from ._clip import Clip, ClipSet
 
 Shape = tuple[int, int, int]  # (frames, height, width)
@@ -39,13 +38,10 @@ class DataConfig:
     preload: int = 0
     preload_sides: tuple[int, int] = (256, 256)  # each run's shorter side is drawn from this range
     flat_share: float = 0.0  # of clips replaced by one flat colour
-    turned_share: float = 0.0  # of clips turned by right angles
-    recoloured_share: float = 0.0  # of clips given other and stronger colours
 
     def __post_init__(self) -> None:
         check_range("shapes: the smallest size", min(itertools.chain(*self.shapes), default=0), 1)
-        for name in ("flat_share", "turned_share", "recoloured_share"):
-            check_range(name, getattr(self, name), 0, 1)
+        check_range("flat_share", self.flat_share, 0, 1)
         for name, low in (("stride", 1), ("workers", 0), ("preload", 0), ("validation_clips", 1)):
             check_range(name, getattr(self, name), low)
         if self.preload:
@@ -94,15 +90,10 @@ class ClipSampler:
         """uint8 (3, T, H, W), and its label."""
         draw = random.Random(seed_for(self._seed, "clip", number))
         pixels, label = self._crop(number, shape, draw) if self._runs else self._read(number, shape, draw, skipped)
-        config = self._config
-        for share, vary in (
-            (config.flat_share, _variation.flat),
-            (config.turned_share, _variation.turned),
-            (config.recoloured_share, _variation.recoloured),
-        ):
-            if draw.random() < share:
-                pixels = vary(pixels, draw)
-        return (pixels.flip(-1) if config.flip and draw.random() < 0.5 else pixels), label
+        if draw.random() < self._config.flat_share:
+            colour = torch.tensor([draw.randint(-64, 319) for _ in range(3)]).clamp(0, 255)  # often saturated
+            pixels = colour.byte().view(3, 1, 1, 1).expand_as(pixels)
+        return (pixels.flip(-1) if self._config.flip and draw.random() < 0.5 else pixels), label
 
     def _read(self, number: int, shape: Shape, draw: random.Random, skipped: list[str]) -> tuple[Tensor, int]:
         """A clip that cannot be used gives way to another, by a walk that would reach every one."""

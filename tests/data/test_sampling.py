@@ -7,8 +7,6 @@ from katok.data._prefetch import prefetched
 from katok.data._sampling import ClipSampler, DataConfig, item_of
 from tests.support import write_clip
 
-VARIED = {"flat_share": 0.3, "turned_share": 0.5, "recoloured_share": 0.5}
-
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
@@ -31,7 +29,7 @@ def test_each_epoch_takes_every_clip_once_in_a_new_order():
     assert first != second
 
 
-@pytest.mark.parametrize("settings", [{}, {"preload": 2, "preload_sides": (24, 32)} | VARIED])
+@pytest.mark.parametrize("settings", [{}, {"preload": 2, "preload_sides": (24, 32), "flat_share": 0.3}])
 def test_a_batch_is_the_same_on_any_number_of_ranks(folder, settings):
     shapes, alone, shared = set(), sampler(folder, **settings), sampler(folder, **settings)
     for step in range(6):
