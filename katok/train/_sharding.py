@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 
 import torch
 from torch import Tensor, nn
@@ -48,6 +49,8 @@ def parallelize(network: Network, config: RunConfig, mesh: DeviceMesh | None) ->
     if mesh is not None:
         empty = {parameter for parameter in network.module.parameters() if not parameter.numel()}
         fully_shard(network.module, mesh=mesh, ignored_params=empty)
+        # FSDP warns against changing such outputs in place, which no loss does.
+        warnings.filterwarnings("ignore", r"FSDP2-wrapped module \(FSDPAutoencoder\) returned a view")
 
 
 def reduce_gradients(module: nn.Module, now: bool) -> None:

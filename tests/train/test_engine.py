@@ -133,7 +133,8 @@ def test_two_fsdp_ranks_give_one_processs_losses_and_gradients(frozen_networks, 
 
 def test_hybrid_sharding_on_four_ranks_gives_the_same(tmp_path):
     settings = tokenizer_settings(tmp_path, None, "shard_ranks=2")
-    torchrun(4, "tests.train.runs", tmp_path / "steps.pt", json.dumps([("stage1", settings)]))
+    outcome = torchrun(4, "tests.train.runs", tmp_path / "steps.pt", json.dumps([("stage1", settings)]))
+    assert "FSDP2" not in outcome.err  # it has nothing to warn of
     assert_same_step(torch.load(tmp_path / "steps.pt")[0], first_step("stage1", settings))
 
 
