@@ -1,5 +1,6 @@
 """Result files as a table and a plot: `python -m bench.report [--docs]`."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -102,6 +103,14 @@ def describe(found: list[results.Results]) -> str:
     return "\n\n".join(sections)
 
 
+def with_sections(page: str, fresh: str) -> str:
+    """The docs' page with `fresh` first among its results. Other machines' sections stay."""
+    before, start, rest = page.partition("<!-- results -->\n")
+    old, end, after = rest.partition("\n<!-- end -->")
+    kept = [section for section in re.split(r"\n\n(?=### )", old) if section.partition(";")[0] not in fresh]
+    return before + start + "\n\n".join([fresh, *kept]) + end + after
+
+
 @dataclass(frozen=True)
 class Arguments:
     """Prints the table of result files."""
@@ -109,7 +118,7 @@ class Arguments:
     files: tyro.conf.Positional[tuple[Path, ...]] = ()
     """By default all in bench/results, oldest first."""
     docs: bool = False
-    """Rewrite the tables in docs/performance.md, and the plot of the first."""
+    """Rewrite these machines' tables in docs/performance.md, and plot the first."""
 
 
 def main(args: Arguments) -> None:
@@ -118,8 +127,8 @@ def main(args: Arguments) -> None:
         raise SystemExit("there are no results; run `pytest bench` or `python -m bench` first")
     print(describe(found))
     if args.docs:
-        before, start, rest = (_DOCS / "performance.md").read_text().partition("<!-- results -->\n")
-        write_text(_DOCS / "performance.md", f"{before}{start}{describe(found)}\n{rest[rest.index('<!-- end -->') :]}")
+        page = _DOCS / "performance.md"
+        write_text(page, with_sections(page.read_text(), describe(found)))
         (_DOCS / "images/performance.png").write_bytes(plot(latest(by_machine(found)[0])))
 
 

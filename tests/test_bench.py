@@ -57,6 +57,12 @@ def test_one_machines_figures_never_replace_anothers():
     _, first, second = report.describe([measured("A", 3), measured("B", 5), measured("A", 7)]).split("### ")
     assert ("7 s" in first, "3 s" in first, "5 s" in second) == (True, False, True)
 
+    def page(*found):
+        return f"before\n<!-- results -->\n{report.describe(list(found))}\n<!-- end -->\nafter"
+
+    rewritten = report.with_sections(page(measured("A", 3), measured("B", 5)), report.describe([measured("B", 7)]))
+    assert rewritten == page(measured("B", 7), measured("A", 3))
+
 
 def test_the_lengths_are_the_papers():
     lengths = paper_lengths(32)
