@@ -38,5 +38,5 @@ $(VENV)/installed: $(SOURCES) | $(BIN)/python
 	touch $@
 
 $(VENV)/installed-dev: $(SOURCES) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable ".[dev]"
 	touch $(VENV)/installed $@

@@ -1,5 +1,6 @@
 """Result files."""
 
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,8 +25,13 @@ class Results:
     entries: tuple[Entry, ...]
 
 
+@functools.cache
+def _matmul_flops(device: torch.device, dtype: torch.dtype) -> float:
+    return matmul_rate(device, dtype, 1)
+
+
 def save(path: Path, entries: list[Entry], device: torch.device, dtype: torch.dtype) -> None:
-    results = Results(machine(device, dtype), matmul_rate(device, dtype, 1), tuple(entries))
+    results = Results(machine(device, dtype), _matmul_flops(device, dtype), tuple(entries))
     write_record(make_folder(path.parent) / path.name, _FORMAT, _VERSION, results)
 
 

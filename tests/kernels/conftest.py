@@ -57,6 +57,8 @@ def target(request, monkeypatch):
     if backend == "cpu":
         if variant not in (*_native.runnable_isas(), "16lanes"):
             pytest.skip(f"this processor does not run {variant}")
+        if variant == "16lanes" and "avx512" in _native.runnable_isas():
+            pytest.skip("this processor runs the real 16-lane build")
         monkeypatch.setenv("KATOK_CPU_ISA", "portable" if variant == "16lanes" else variant)
         library = request.getfixturevalue("sixteen_lanes") if variant == "16lanes" else load(f"cpu_{variant}")
         assert library.katok_lanes() == {"portable": 4, "avx2": 8}.get(variant, 16)
