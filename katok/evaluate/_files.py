@@ -128,9 +128,13 @@ def reconstruct_file(
             model, layout, encoding.windows(remembered(selection.stream(source)))
         ):
             kept = _pieces.kept_pixels(model.config, layout, window) if compare else None
-            for index, frame in enumerate(video.cpu().split(1, dim=1), start=first):  # by frames, which stay in cache
-                original, pixels = waiting.popleft()[:, None], to_pixels(frame)
+            pairs = []
+            for frame in video.cpu().split(1, dim=1):  # by frames, which stay in cache
+                original = waiting.popleft()[:, None]
                 error += float(squared_error(frame[None], to_float(original[None])))
+                pairs.append((original, to_pixels(frame)))
+            # A loop of its own, since PyTorch's threads stall while x264's hold a core.
+            for index, (original, pixels) in enumerate(pairs, start=first):
                 if write:
                     write(pixels)
                 if compare and kept is not None:
