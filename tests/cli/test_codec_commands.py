@@ -159,7 +159,8 @@ def test_bad_input_gets_one_line_and_leaves_nothing(folder, arguments, cause):
 
 
 @pytest.mark.parametrize(("command", "output"), [("encode", "out.katok"), ("reconstruct", "out.mp4")])
-def test_a_full_disk_harms_no_existing_file(folder, command, output):
+def test_a_full_disk_harms_no_existing_file(folder, monkeypatch, command, output):
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # the limit would leave Python's own .pyc files cut short
     (folder / output).write_text("old")
     process = program(
         command, "in.mp4", "-o", output, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1500, 1500))
