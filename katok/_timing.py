@@ -15,7 +15,12 @@ def now(device: torch.device) -> float:
 
 def matmul_rate(device: torch.device, dtype: torch.dtype = torch.float32, seconds: float = 0.2) -> float:
     """FLOPS of a large square matmul, by PyTorch's fastest route. Utilisation is given as a share of this."""
-    size = 8192 if device.type == "cuda" else 1024 * min(2, torch.get_num_threads()) if dtype == torch.float32 else 256
+    if device.type == "cuda":
+        size = 8192
+    elif dtype == torch.float32:
+        size = 1024 if torch.get_num_threads() == 1 else 2048  # one thread would spend seconds on the larger
+    else:
+        size = 256
     # Real values, since a chip draws less power on zeros and clocks higher.
     a = torch.randn(size, size, dtype=dtype, device=device, generator=torch.Generator(device))
     routes = [functools.partial(torch.mm, a, a, out=torch.empty_like(a))]
