@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from .._base import InputError, check_range
+from .._base import InputError, check_range, seed_for
 from ..data import DataConfig
 
 
@@ -35,10 +35,12 @@ class RunConfig:
     output: str = "runs/default"
     init: str | None = None  # a model folder to start from
     seed: int = 0
+    stream: int = 0  # runs of one seed draw other batches and noise if this differs
     steps: int = 1000
     batch: int = 256  # over all ranks
     micro_batch: int | None = None  # clips a rank takes in one pass; by default its whole share
     ema_decay: float = 0.9999
+    ema_warmup: bool = True
     optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
     data: DataConfig = field(default_factory=DataConfig)
 
@@ -47,6 +49,7 @@ class RunConfig:
     precision: Literal["bf16", "fp32"] = "fp32"
     activation_checkpointing: bool = False
     compile: bool = False
+    sharding: Literal["auto", "replicate", "groups", "blocks"] = "auto"
     shard_ranks: int | None = None  # ranks that share one copy of the model; by default a node's
 
     log_every: int = 50
@@ -70,8 +73,14 @@ class RunConfig:
         for name in ("micro_batch", "shard_ranks"):
             if getattr(self, name) is not None:
                 check_range(name, getattr(self, name), 1)
+        check_range("stream", self.stream, 0)
         check_range("keep_checkpoints", self.keep_checkpoints, 0)
         check_range("ema_decay", self.ema_decay, 0, 1)
+
+    @property
+    def stream_seed(self) -> int:
+        """Seeds the batches and the noise. The first weights follow from `seed` alone."""
+        return seed_for(self.seed, "stream", self.stream) if self.stream else self.seed
 
     @property
     def data_path(self) -> str:

@@ -26,7 +26,7 @@ from .tokenizer import TokenizerRecipe
 
 RECIPES: dict[str, type[Recipe]] = {"tokenizer": TokenizerRecipe, "generator": GeneratorRecipe}
 
-_VERSION = 2  # adds optimizer.muon, data.augment and model.architecture
+_VERSION = 2  # the first release wrote 1, and knows fewer keys
 
 
 def _find(name: str, folder: Path) -> Path:

@@ -99,7 +99,7 @@ class Recipe(abc.ABC, Generic[Config]):
     def randoms(self, purpose: str, numbers: Sequence[int]) -> list[torch.Generator]:
         """A generator for each sample, so that its noise is the same in whichever batch and on whichever rank."""
         return [
-            random_for(self.config.seed, purpose, number, device=self.ranks.device)
+            random_for(self.config.stream_seed, purpose, number, device=self.ranks.device)
             for number in numbers
         ]
 

@@ -23,6 +23,6 @@ def learning_rate(config: OptimizerConfig, step: int, steps: int) -> float:
     return config.lr * (1 + math.cos(math.pi * ramp(step, config.warmup, steps))) / 2
 
 
-def ema_decay(decay: float, step: int) -> float:
-    """Lower at first, so that the average forgets the starting weights in a short run too."""
-    return min(decay, (1 + step) / (10 + step))
+def ema_decay(decay: float, step: int, *, warmup: bool = True) -> float:
+    """The warm-up lowers it at first, so that a short run's average forgets the start too."""
+    return min(decay, (1 + step) / (10 + step)) if warmup else decay

@@ -94,7 +94,7 @@ class TokenizerRecipe(Recipe[TokenizerRun]):
         clips = data.clips_at(config.data_path)
         self._held_out = HeldOutClips(data, self.ranks) if data.validation else None
         self._open_frozen_networks()
-        self._sampler = ClipSampler(clips, data, config.seed)
+        self._sampler = ClipSampler(clips, data, config.stream_seed)
 
         tokenizer = (
             self._first_tokenizer() if fresh else KATok(config.model, backend=config.backend)
