@@ -102,32 +102,15 @@ class Spy:
         return getattr(self._library, name)
 
 
-def prepare_interpreter_once_a_launch(monkeypatch):
-    """The interpreter patches `triton.language` again at each call of a helper, which is most of its time.
-
-    Returns the modules for which it has done so. Each launch undoes the patches, so it must start with none.
-    """
-    interpreter = pytest.importorskip("triton.runtime.interpreter")
-    patch_language = interpreter._patch_lang
-    prepared = set()
-
-    def once(function):
-        if function.__module__ in prepared:
-            return None
-        prepared.add(function.__module__)
-        return patch_language(function)
-
-    monkeypatch.setattr(interpreter, "_patch_lang", once)
-    return prepared
-
-
 def spy_on_triton(monkeypatch, ran):
     interface = pytest.importorskip("triton.runtime.jit").KernelInterface
     launcher = interface.__getitem__
-    prepared = prepare_interpreter_once_a_launch(monkeypatch)
+    if _backends.interpreting():
+        from tests.kernels.interpreter import mend
+
+        mend(monkeypatch)
 
     def spied(kernel, grid):
-        prepared.clear()
         ran.append(getattr(kernel, "base_fn", kernel.fn).__name__)
         return launcher(kernel, grid)
 

@@ -33,12 +33,12 @@ def on(*names, slow=()):
 
 
 def low_precision_on(*names, slow=()):
-    """As `on`, in float16 and bfloat16. The interpreter gets bfloat16 wrong, so there it is proved by compiling."""
+    """As `on`, in float16 and bfloat16."""
     params = [
         pytest.param(name, dtype, marks=_marks(name, slow), id=f"{name}-{dtype}")
         for name in names
         for dtype in (torch.float16, torch.bfloat16)
-        if _can_run(name) and (name, dtype) != ("triton-interpreter", torch.bfloat16)
+        if _can_run(name)
     ]
     return pytest.mark.parametrize(("target", "dtype"), params, indirect=["target"])
 
