@@ -15,9 +15,17 @@ from . import _native
 from ._library import constant_when_compiled
 
 COMMON = ("cpu", "triton", "reference")
+OUTSIDE = ("torch", "flash_attn", "xformers")  # attention's back ends in other libraries
 KERNEL_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
 _TUNED = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}  # for each device, fastest first
 _PACKAGES = {"triton": "triton", "flash_attn": "katok[flash-attn]", "xformers": "katok[xformers]"}
+
+# Every op asks for its back end, and `os.environ.get` alone takes longer than the rest of that.
+_ENVIRONMENT = os.environ._data  # type: ignore[attr-defined]
+_INTERPRET = os.environ.encodekey("TRITON_INTERPRET")
+_CPU_ISA = os.environ.encodekey("KATOK_CPU_ISA")
+_ON = os.environ.encodevalue("1")
+_chosen: dict[tuple, str] = {}
 
 
 class BackendUnavailable(RuntimeError):
@@ -40,7 +48,7 @@ def backends() -> dict[str, BackendStatus]:
 
 
 def interpreting() -> bool:
-    return os.environ.get("TRITON_INTERPRET") == "1"
+    return _ENVIRONMENT.get(_INTERPRET) == _ON
 
 
 @functools.cache
@@ -105,8 +113,7 @@ def check_named(backend: str | None, offered: tuple[str, ...]) -> None:
         raise BackendUnavailable(f"backend {backend!r} is unavailable: {status.detail}")
 
 
-@constant_when_compiled
-def _choose(
+def _decide(
     backend: str | None, offered: tuple[str, ...], device: str, dtype: torch.dtype | None
 ) -> str:
     if device == "meta" and backend in (None, "cpu", "triton") and dtype in (None, *KERNEL_DTYPES):
@@ -119,11 +126,27 @@ def _choose(
     return backend
 
 
+@constant_when_compiled
+def _choose(
+    backend: str | None, offered: tuple[str, ...], device: torch.device, dtype: torch.dtype | None
+) -> str:
+    """Decides once for each kind of call, and again if the environment or a gate is changed."""
+    interpret = _ENVIRONMENT.get(_INTERPRET)
+    isa = _ENVIRONMENT.get(_CPU_ISA)
+    key = (backend, offered, device, dtype, interpret, isa, _status, _mismatch)
+    try:
+        return _chosen[key]
+    except (KeyError, TypeError):  # a `backend` that cannot be hashed is refused below
+        pass
+    _chosen[key] = _decide(backend, offered, device.type, dtype)
+    return _chosen[key]
+
+
 def choose(
     backend: str | None, x: Tensor, offered: tuple[str, ...] = COMMON, *, any_dtype: bool = False
 ) -> str:
     """The back end that runs on `x`: the one named, or the fastest that applies."""
-    return _choose(backend, offered, x.device.type, None if any_dtype else x.dtype)
+    return _choose(backend, offered, x.device, None if any_dtype else x.dtype)
 
 
 @functools.cache
