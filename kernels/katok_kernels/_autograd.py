@@ -66,3 +66,18 @@ def autograd_kernel(
         return run(keyset, *inputs)
 
     return kernel
+
+
+def direct_function(
+    name: str, body: Callable[..., Any], save: Callable[..., None], backward: Callable[..., Any]
+) -> Callable[..., Any]:
+    """Runs `body` and records it for autograd, with no dispatcher. It serves plain tensors outside any transform."""
+
+    def forward(ctx: Any, *inputs: Any) -> Any:
+        output = body(*inputs)
+        save(ctx, inputs, output)
+        return output
+
+    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
+    function: Any = type(f"katok_{name}", (_SingleLevelFunction,), methods)
+    return function.apply

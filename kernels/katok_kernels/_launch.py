@@ -1,7 +1,6 @@
 """What the Triton launchers share."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,15 +8,12 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.runtime import JITFunction, driver
 
-from ._backends import interpreting
+from . import _tuning
+from ._tuning import Configs, Offer
 
 Grid = int | Callable[[dict[str, Any]], int]  # programs, or how many for a configuration
-Offer = Callable[
-    [int], tuple[triton.Config, ...]
-]  # configurations for a compute capability; the default first
-
-_HOPPER = 90
 
 
 class Launch(NamedTuple):
@@ -40,34 +36,92 @@ def recording() -> Iterator[list[Launch]]:
         _recorded.pop()
 
 
-@functools.cache
-def _autotuned(kernel: Any, configs: tuple[triton.Config, ...]) -> Any:
-    """Keyed on the head width and, by Triton itself, the dtypes: a new length tunes nothing."""
-    return triton.autotune(list(configs), key=["HEAD_DIM"])(kernel)
+class _Compiled(NamedTuple):
+    """A kernel as Triton compiled and tuned it for one kind of arguments."""
+
+    binary: Any
+    settings: dict[str, Any]  # the constants, with those that the autotuner chose
+    configs: Configs  # kept alive, since the key holds their identity
+
+
+_compiled: dict[tuple, _Compiled] = {}
 
 
 def launch(
     kernel: Any, grid: Grid, *arguments: Any, offer: Offer | None = None, **constants: Any
 ) -> None:
-    """Runs on the device and current stream of the first argument."""
+    """Runs on the device and current stream of the first argument.
+
+    Triton's own launch spends most of its time in finding the binary. This one asks Triton only how it would
+    specialise the arguments, and calls the binary that it used for them before.
+    """
     if _recorded:
         _recorded[-1].append(Launch(kernel, arguments, constants, offer))
         return
-    device = arguments[0].device
-    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        if offer is not None:
-            major, minor = (
-                divmod(_HOPPER, 10) if interpreting() else torch.cuda.get_device_capability(device)
-            )
-            configs = offer(10 * major + minor)
-            if interpreting() or torch.are_deterministic_algorithms_enabled() or len(configs) == 1:
-                constants |= configs[0].all_kwargs()
-            else:
-                kernel = _autotuned(kernel, configs)
-        if callable(grid):
-            kernel[lambda settings: (grid(settings),)](*arguments, **constants)
-        elif grid:
-            kernel[(grid,)](*arguments, **constants)
+    if not grid:
+        return
+    if type(kernel) is not JITFunction:  # the interpreter's
+        defaults = () if offer is None else offer(_tuning.HOPPER)[:1]
+        _launch_by_triton(kernel, grid, arguments, constants, defaults)
+        return
+
+    active = driver.active
+    device = active.get_current_device()
+    if arguments[0].is_cuda and arguments[0].get_device() != device:
+        with torch.cuda.device(arguments[0].device):
+            launch(kernel, grid, *arguments, offer=offer, **constants)
+        return
+
+    bind = kernel.device_caches[device][-1]
+    if offer is None:
+        configs: Configs = ()
+        values, kinds, options = bind(*arguments, **constants)
+        key = (kernel.fn, device, *kinds, *options.items())
+    else:
+        configs = _tuning.offered(offer, device)
+        values, kinds, options = bind(*arguments, **constants, **configs[0].kwargs)
+        key = (kernel.fn, device, *kinds, *options.items(), *map(id, configs))
+
+    known = _compiled.get(key)
+    if known is None or _profiling():
+        _compiled[key] = _launch_by_triton(kernel, grid, arguments, constants, configs)
+        return
+    binary = known.binary
+    programs = grid(known.settings) if callable(grid) else grid
+    stream = active.get_current_stream(device)
+    # The binary holds the constants, so it does not matter that `values` has the default configuration's.
+    binary.run(
+        programs, 1, 1, stream, binary.function, binary.packed_metadata, None, None, None, *values.values()
+    )  # fmt: skip
+
+
+def _profiling() -> bool:
+    """Whether a profiler such as Proton wants to hear of each launch."""
+    hooks = triton.knobs.runtime.launch_enter_hook
+    return bool(getattr(hooks, "calls", hooks))
+
+
+def _launch_by_triton(
+    kernel: Any, grid: Grid, arguments: tuple, constants: dict[str, Any], configs: Configs
+) -> _Compiled:
+    """Launches in the ordinary way, which compiles and tunes where it has to."""
+    shape = (lambda settings: (grid(settings),)) if callable(grid) else (grid,)
+    if len(configs) > 1:
+        tuner = _tuning.autotuned(kernel, configs)
+        binary = tuner[shape](*arguments, **constants)
+        return _Compiled(binary, constants | tuner.best_config.kwargs, configs)
+    settings = constants | configs[0].all_kwargs() if configs else constants
+    return _Compiled(kernel[shape](*arguments, **settings), settings, configs)
+
+
+def blocks_of(size: int, block: int) -> int:
+    """`triton.cdiv`, without the microseconds that its wrapper takes."""
+    return (size + block - 1) // block
+
+
+def power_of_two(size: int) -> int:
+    """The least power of two that holds `size`."""
+    return 1 << max(0, size - 1).bit_length()
 
 
 def packed_heads(x: Tensor) -> Tensor:

@@ -1,15 +1,43 @@
-"""Registration of custom ops under `torch.ops.katok`."""
+"""Registration of custom ops under `torch.ops.katok`, and the short way round the dispatcher.
+
+A Python op costs tens of microseconds in the dispatcher, which is longer than many of the kernels run. So a call on
+plain tensors that nothing watches or transforms goes straight to its function.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import torch
+from torch import Tensor
+from torch.autograd import forward_ad
 
-from ._autograd import autograd_kernel
+from ._autograd import autograd_kernel, direct_function
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LIBRARY = torch.library.Library("katok", "DEF")
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+
+_functions: dict[str, Callable[..., Any]] = {}  # each op's body
+_with_gradients: dict[str, Callable[..., Any]] = {}  # the same, recorded for autograd
+
+_dispatch_modes = torch._C._len_torch_dispatch_stack
+_function_modes = torch._C._is_torch_function_mode_enabled
+_transforms = torch._C._are_functorch_transforms_active
+_profiling = torch._C._autograd._profiler_enabled
+_tracing = torch._C._is_tracing
+
+
+def _watched() -> bool:
+    """Whether a mode, a transform, a tracer or the profiler must see the op."""
+    return bool(
+        _dispatch_modes()
+        or _function_modes()
+        or _transforms()
+        or _profiling()
+        or _tracing()
+        or forward_ad._current_level >= 0
+    )
 
 
 def custom_op(name: str, *, fake: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -20,15 +48,41 @@ def custom_op(name: str, *, fake: Callable[..., Any]) -> Callable[[Function], Fu
         _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
         _LIBRARY.impl(name, function, "CompositeExplicitAutograd")
         torch.library.register_fake(f"katok::{name}", fake, lib=_LIBRARY)
-        return cast(Function, getattr(torch.ops.katok, name).default)
+        _functions[name] = function
+        return cast(Function, _caller(name, function))
 
     return register
+
+
+def _caller(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    op = getattr(torch.ops.katok, name).default
+    tensor_places = [
+        place for place, argument in enumerate(op._schema.arguments) if "Tensor" in str(argument.type)
+    ]
+
+    def call(*arguments: Any) -> Any:
+        if torch.compiler.is_compiling() or _watched() or arguments[0].is_meta:
+            return op(*arguments)
+        wants_gradient = False
+        for place in tensor_places:
+            x = arguments[place]
+            if x is None:
+                continue
+            if type(x) not in _PLAIN_TYPES or x.is_neg():  # the dispatcher resolves these
+                return op(*arguments)
+            wants_gradient = wants_gradient or x.requires_grad
+        if wants_gradient and torch.is_grad_enabled():
+            return _with_gradients.get(name, op)(*arguments)
+        return function(*arguments)
+
+    return call
 
 
 def differentiable(name: str, save: Callable[..., None], backward: Callable[..., Any]) -> None:
     """Gives an op its gradient. `save(ctx, inputs, output)` keeps what `backward(ctx, *gradients)` needs."""
     op = getattr(torch.ops.katok, name).default
     _LIBRARY.impl(name, autograd_kernel(op, save, backward), "Autograd", with_keyset=True)
+    _with_gradients[name] = direct_function(name, _functions[name], save, backward)
 
 
 def _refuse_second_derivative(ctx: Any, *gradients: Any) -> None:

@@ -119,30 +119,3 @@ def test_a_new_length_changes_nothing_that_is_compiled_or_tuned():
 
     assert len(specialisation(37)) == 3
     assert specialisation(37) == specialisation(512)
-
-
-def test_a_launch_enters_the_tensors_device_and_tunes_on_the_head_width(monkeypatch):
-    events = []
-
-    class Tuned:
-        def __getitem__(self, grid):
-            return lambda *_, **__: events.append(grid({"BLOCK_M": 64}))
-
-    monkeypatch.setattr(_launch, "interpreting", lambda: False)
-    monkeypatch.setattr(
-        _launch.triton,
-        "autotune",
-        lambda configs, key: lambda _: events.append((configs, key)) or Tuned(),
-    )
-    monkeypatch.setattr(
-        torch.cuda, "device", lambda device: events.append(device) or contextlib.nullcontext()
-    )
-    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, device.index))
-    second = SimpleNamespace(device=torch.device("cuda", 6))
-    _launch.launch(
-        object(),
-        lambda config: 640 // config["BLOCK_M"],
-        second,
-        offer=lambda chip: (chip, "other"),
-    )
-    assert events == [second.device, ([86, "other"], ["HEAD_DIM"]), (10,)]
