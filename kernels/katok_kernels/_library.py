@@ -57,7 +57,9 @@ def custom_op(name: str, *, fake: Callable[..., Any]) -> Callable[[Function], Fu
 def _caller(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     op = getattr(torch.ops.katok, name).default
     tensor_places = [
-        place for place, argument in enumerate(op._schema.arguments) if "Tensor" in str(argument.type)
+        place
+        for place, argument in enumerate(op._schema.arguments)
+        if "Tensor" in str(argument.type)
     ]
 
     def call(*arguments: Any) -> Any:

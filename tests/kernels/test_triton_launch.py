@@ -1,12 +1,10 @@
 """What the Triton launchers do on a GPU, as far as that shows without one."""
 
-import contextlib
 import multiprocessing
 import shutil
 import subprocess
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import torch
