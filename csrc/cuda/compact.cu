@@ -65,6 +65,14 @@ const char* on_device(int64_t device, Launch launch) {
 
 }  // namespace
 
+// Loads a kernel and launches none. This fails where the driver is too old, or the library holds no code for the chip.
+KATOK_API const char* katok_cuda_check(int64_t device) {
+  return on_device(device, [] {
+    cudaFuncAttributes attributes;
+    cudaFuncGetAttributes(&attributes, count_tiles);
+  });
+}
+
 // `before` has tiles + 1 entries, the first of them 0. Afterwards its last is the number of rows kept.
 KATOK_API const char* katok_cuda_scan(const Decision* decision, int32_t* before, int64_t device, cudaStream_t stream) {
   return on_device(device, [&] {

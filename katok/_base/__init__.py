@@ -38,7 +38,7 @@ if TYPE_CHECKING:
         whole_number,
         whole_numbers,
     )
-    from ._devices import checked_device
+    from ._devices import checked_device, hint_at_bf16
     from ._progress import progress
     from ._random import random_for, seed_for
     from ._ranks import Ranks, join
@@ -80,6 +80,7 @@ __all__ = [
     "check_writable",
     "checked_device",
     "columns",
+    "hint_at_bf16",
     "join",
     "limits",
     "load_name",
@@ -127,7 +128,7 @@ _HOMES = {
         "whole_number",
         "whole_numbers",
     ),
-    "._devices": ("checked_device",),
+    "._devices": ("checked_device", "hint_at_bf16"),
     "._progress": ("progress",),
     "._random": ("random_for", "seed_for"),
     "._ranks": ("Ranks", "join"),

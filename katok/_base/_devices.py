@@ -1,8 +1,14 @@
 """Choosing a device."""
 
+import functools
+import os
+import sys
+
 import torch
 
 from ._errors import InputError, one_line
+
+_FIRST_WITH_BF16 = (8, 0)  # Ampere
 
 
 def checked_device(device: torch.device | str | None) -> torch.device:
@@ -13,3 +19,16 @@ def checked_device(device: torch.device | str | None) -> torch.device:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise InputError(f"device {device} cannot be used: {one_line(error)[:160]}") from error
+
+
+def hint_at_bf16(device: torch.device, dtype: torch.dtype, option: str) -> None:
+    """Tells whoever runs a GPU in float32 which `option` is faster. A job says it once, on standard error."""
+    if device.type != "cuda" or dtype != torch.float32 or os.environ.get("RANK", "0") != "0":
+        return
+    if torch.cuda.get_device_capability(device) >= _FIRST_WITH_BF16:
+        _hint_once(f"this runs in float32, and on this GPU bf16 is far faster; use {option}")
+
+
+@functools.cache
+def _hint_once(message: str) -> None:
+    print(f"katok: hint: {message}", file=sys.stderr)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Output = Annotated[Path, tyro.conf.arg(aliases=["-o"])]
 OptionalOutput = Annotated[Path | None, tyro.conf.arg(aliases=["-o"])]
 Bits = Literal[32, 16, 8]
+Dtype = Literal["float32", "bfloat16", "float16", "fp32", "bf16", "fp16"]
 
 USUAL_FRAMES = 16
 
@@ -27,22 +28,21 @@ USUAL_FRAMES = 16
 class Machine:
     device: str | None = None
     """cpu, cuda or cuda:N; by default CUDA where there is one."""
-    dtype: Literal["float32", "bfloat16", "float16", "fp32", "bf16", "fp16"] = "float32"
+    dtype: Dtype = "float32"
     """The precision of the transformer blocks."""
     backend: str | None = None
-    """cpu, triton, reference, cuda, flash_attn or xformers; by default the fastest that applies."""
+    """cpu, triton, reference, cuda, torch, flash_attn or xformers; by default the fastest that applies."""
     json: bool = False
     """Print the result as one JSON object."""
 
     def placement(self, device: Any = None) -> dict[str, Any]:
         """Gives the keyword arguments that say where and how a model runs."""
-        from .._base import as_dtype, checked_device
+        from .._base import as_dtype, checked_device, hint_at_bf16
 
-        return {
-            "device": checked_device(device or self.device),
-            "dtype": as_dtype(self.dtype),
-            "backend": self.backend,
-        }
+        device = checked_device(device or self.device)
+        dtype = as_dtype(self.dtype)
+        hint_at_bf16(device, dtype, "--dtype bf16")
+        return {"device": device, "dtype": dtype, "backend": self.backend}
 
     def load_tokenizer(self, name: str, device: Any = None) -> "KATok":
         from ..tokenizer import KATok

@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import importlib.util
 import os
 import warnings
 from types import ModuleType
@@ -11,21 +10,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import _native
+from . import _native, _requirements
 from ._library import constant_when_compiled
 
 COMMON = ("cpu", "triton", "reference")
 OUTSIDE = ("torch", "flash_attn", "xformers")  # attention's back ends in other libraries
+_ALL = (*COMMON, "cuda", *OUTSIDE)
 KERNEL_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
 _TUNED = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}  # for each device, fastest first
-_PACKAGES = {"triton": "triton", "flash_attn": "katok[flash-attn]", "xformers": "katok[xformers]"}
 
 # Every op asks for its back end, and `os.environ.get` alone takes longer than the rest of that.
 _ENVIRONMENT = os.environ._data  # type: ignore[attr-defined]
 _INTERPRET = os.environ.encodekey("TRITON_INTERPRET")
 _CPU_ISA = os.environ.encodekey("KATOK_CPU_ISA")
 _ON = os.environ.encodevalue("1")
+
 _chosen: dict[tuple, str] = {}
+_warned: set[str] = set()
 
 
 class BackendUnavailable(RuntimeError):
@@ -42,37 +43,25 @@ class BackendStatus(NamedTuple):
         return self.available
 
 
-def backends() -> dict[str, BackendStatus]:
-    """Each back end's status on this machine."""
-    return {name: _status(name) for name in (*COMMON, "cuda", "flash_attn", "xformers")}
+def backends(*names: str) -> dict[str, BackendStatus]:
+    """Each back end's status on this machine. Given names, it asks only those, and imports no other's library."""
+    for name in names:
+        if name not in _ALL:
+            raise ValueError(f"backend must be one of {', '.join(_ALL)}, not {name!r}")
+    return {name: _status(name) for name in names or _ALL}
 
 
 def interpreting() -> bool:
     return _ENVIRONMENT.get(_INTERPRET) == _ON
 
 
-@functools.cache
-def _installed(package: str) -> bool:
-    return importlib.util.find_spec(package) is not None
-
-
 def _status(name: str) -> BackendStatus:
-    if name == "reference":
-        return BackendStatus(True, "plain PyTorch")
     try:
-        if name == "cpu":
-            return BackendStatus(True, _native.isa())
-        if name == "cuda":
-            _native.load("cuda_compact")
+        if name == "triton" and interpreting():
+            return BackendStatus(True, _requirements.triton_interpreter())
+        return BackendStatus(True, _requirements.CHECKS[name]())
     except OSError as error:
         return BackendStatus(False, str(error))
-    if name in _PACKAGES and not _installed(name):
-        return BackendStatus(False, f"not installed; pip install '{_PACKAGES[name]}'")
-    if name == "triton" and interpreting():
-        return BackendStatus(True, "interpreter")
-    if not torch.cuda.is_available():
-        return BackendStatus(False, "no CUDA device")
-    return BackendStatus(True, "CUDA")
 
 
 def _mismatch(name: str, device: str, dtype: torch.dtype | None) -> str | None:
@@ -88,18 +77,30 @@ def _mismatch(name: str, device: str, dtype: torch.dtype | None) -> str | None:
 
 
 def _fastest(offered: tuple[str, ...], device: str, dtype: torch.dtype | None) -> str:
+    """The first tuned back end that runs here. Passing one over is worth a warning."""
+    complaint = None
+    chosen = "reference"
     for name in _TUNED.get(device, ()):
         if name not in offered or _mismatch(name, device, dtype):
             continue
         if status := _status(name):
-            return name
+            chosen = name
+            break
         if name == "cpu" and os.environ.get("KATOK_CPU_ISA"):
             raise BackendUnavailable(status.detail)
-        if name != "cuda":
-            warnings.warn(
-                f"katok_kernels is on its slow reference path: {status.detail}", stacklevel=1
-            )
-    return "reference"
+        if name != "cuda" or _native.is_built("cuda_compact"):  # most installs have no nvcc
+            complaint = status.detail
+    if complaint:
+        path = "its slow reference path" if chosen == "reference" else f"backend {chosen!r}"
+        _warn_once(f"katok_kernels falls back to {path}: {complaint}")
+    return chosen
+
+
+def _warn_once(message: str) -> None:
+    """Python's own filter forgets what it has shown whenever a library changes the filters."""
+    if message not in _warned:
+        warnings.warn(message, stacklevel=1)
+        _warned.add(message)
 
 
 @constant_when_compiled

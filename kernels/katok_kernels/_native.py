@@ -64,11 +64,15 @@ def float_rows(x: Tensor) -> Tensor:
     return unit_stride(x.float())
 
 
+def is_built(name: str) -> bool:
+    return (_FOLDER / f"lib{name}.so").exists()
+
+
 @functools.cache
 def load(name: str) -> ctypes.CDLL:
     """Raises OSError with the cause. torch is loaded by now, so its OpenMP runtime is the one found."""
     path = _FOLDER / f"lib{name}.so"
-    if not path.exists():
+    if not is_built(name):
         compiler = "nvcc" if name.startswith("cuda") else "a C++17 compiler"
         raise OSError(f"{path.name} was not built; reinstall katok with {compiler} on PATH")
     return ctypes.CDLL(str(path))
@@ -78,7 +82,7 @@ def load(name: str) -> ctypes.CDLL:
 def runnable_isas() -> tuple[str, ...]:
     """The builds that exist and that this processor runs, fastest last."""
     level = load("cpu_portable").katok_isa_level()
-    return tuple(isa for isa in ISAS[: level + 1] if (_FOLDER / f"libcpu_{isa}.so").exists())
+    return tuple(isa for isa in ISAS[: level + 1] if is_built(f"cpu_{isa}"))
 
 
 def isa() -> str:

@@ -109,6 +109,7 @@ def test_a_back_end_asked_for_by_name_never_falls_back(monkeypatch):
 def test_with_no_library_the_default_warns_and_takes_the_reference(monkeypatch, tmp_path):
     monkeypatch.setattr(_native, "_FOLDER", tmp_path)
     monkeypatch.setattr(_backends, "_chosen", {})
+    monkeypatch.setattr(_backends, "_warned", set())
     monkeypatch.setattr(_native, "load", _native.load.__wrapped__)
     monkeypatch.setattr(_native, "runnable_isas", _native.runnable_isas.__wrapped__)
     assert "C++17 compiler" in K.backends()["cpu"].detail
