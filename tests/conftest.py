@@ -37,6 +37,11 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def indexes_stay_out_of_the_home_folder(tmp_path_factory):
+    os.environ["KATOK_INDEX_DIR"] = str(tmp_path_factory.mktemp("indexes"))
+
+
 @pytest.fixture(scope="session")
 def frozen_networks(tmp_path_factory):
     """The real architectures, with seeded weights, saved in their real formats."""

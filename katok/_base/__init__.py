@@ -39,7 +39,7 @@ if TYPE_CHECKING:
         whole_numbers,
     )
     from ._devices import checked_device, hint_at_bf16
-    from ._progress import progress
+    from ._progress import Advance, progress
     from ._random import random_for, seed_for
     from ._ranks import Ranks, join
     from ._schema import (
@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     from ._timing import matmul_rate, now
 
 __all__ = [
+    "Advance",
     "ArrayLike",
     "Config",
     "DtypeLike",
@@ -129,7 +130,7 @@ _HOMES = {
         "whole_numbers",
     ),
     "._devices": ("checked_device", "hint_at_bf16"),
-    "._progress": ("progress",),
+    "._progress": ("Advance", "progress"),
     "._random": ("random_for", "seed_for"),
     "._ranks": ("Ranks", "join"),
     "._schema": (

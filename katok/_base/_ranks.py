@@ -3,7 +3,9 @@
 import contextlib
 import datetime
 import os
+import threading
 from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,8 +14,14 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ._devices import checked_device
+from ._errors import InputError, one_line
 
 Value = TypeVar("Value")
+
+_HOST_TIMEOUT = datetime.timedelta(
+    hours=12
+)  # ranks that share out a data set may finish hours apart
+_HEARTBEAT_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,8 @@ class Ranks:
     rank: int = 0
     size: int = 1
     host_group: Any = None  # for small messages that must not wait on the device
+    local_rank: int = 0  # among the ranks of this node
+    local_size: int = 1
 
     @property
     def first(self) -> bool:
@@ -54,6 +64,43 @@ class Ranks:
     def barrier(self) -> None:
         self.any(False)
 
+    @contextlib.contextmanager
+    def unhurried(self) -> Iterator[None]:
+        """A block that some ranks may take any time over, and that all leave together.
+
+        A thread keeps answering the ranks that wait, so that none times out. The block itself must
+        send no message. Bad input on one rank is raised on all.
+        """
+        if self.size == 1:
+            yield
+            return
+        finished = threading.Event()
+        abandoned = threading.Event()
+        answered: Future[None] = Future()
+
+        def answer() -> None:
+            try:
+                while not abandoned.is_set() and self.any(not finished.is_set()):
+                    finished.wait(_HEARTBEAT_SECONDS)
+                answered.set_result(None)
+            except Exception as error:  # another rank has died
+                answered.set_exception(error)
+
+        threading.Thread(target=answer, daemon=True).start()
+        problem = None
+        try:
+            yield
+        except (InputError, OSError) as error:
+            problem = one_line(error)
+        except BaseException:
+            abandoned.set()
+            raise
+        finally:
+            finished.set()
+        answered.result()
+        for reported in filter(None, self.gather(problem)):
+            raise InputError(reported)
+
 
 @contextlib.contextmanager
 def join(device: torch.device | str | None = None) -> Iterator[Ranks]:
@@ -62,15 +109,18 @@ def join(device: torch.device | str | None = None) -> Iterator[Ranks]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield Ranks(device)
         return
+    local_rank = int(os.environ.get("LOCAL_RANK", "0"))
+    local_size = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        device = torch.device("cuda", local_rank)
         torch.cuda.set_device(device)
     owner = not dist.is_initialized()
     if owner:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    # Ranks that share out a data set may finish hours apart.
-    host_group = dist.new_group(backend="gloo", timeout=datetime.timedelta(hours=12))
-    ranks = Ranks(device, dist.get_rank(), dist.get_world_size(), host_group)
+    host_group = dist.new_group(backend="gloo", timeout=_HOST_TIMEOUT)
+    ranks = Ranks(
+        device, dist.get_rank(), dist.get_world_size(), host_group, local_rank, local_size
+    )
     yield ranks
     ranks.barrier()
     if owner:

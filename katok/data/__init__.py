@@ -1,7 +1,8 @@
 """Data sets of clips, and the latent cache."""
 
 from ._caching import CacheJob, build_cache, encode_clips
-from ._clip import Clip, ClipSet
+from ._clip import Clip
+from ._clip_set import ClipSet
 from ._config import DataConfig
 from ._latents import LatentDataset, cache_statistics, cache_summary
 from ._listing import is_data_set, list_clips
@@ -10,6 +11,7 @@ from ._prefetch import prefetched
 from ._sampling import ClipSampler, item_of
 from ._starts import load, load_all
 from ._survey import survey
+from ._walk import is_frame_folder
 
 __all__ = [
     "CacheJob",
@@ -24,6 +26,7 @@ __all__ = [
     "encode_clips",
     "is_cache",
     "is_data_set",
+    "is_frame_folder",
     "item_of",
     "list_clips",
     "load",

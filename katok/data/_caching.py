@@ -15,9 +15,10 @@ from .._store import EXACT_BITS, checked_bits, quantize, write_tensors
 from ..generator import Statistics
 from ..tokenizer import KATok, Tokens, tokenizer_for
 from ..video import Selection, to_float
-from ._clip import ClipSet
+from ._clip_set import ClipSet
 from ._latents import LatentDataset
 from ._manifest import FORMAT, STATISTICS_FILE, Manifest, is_cache, read_manifest, write_manifest
+from ._packed import counted, in_blocks
 from ._starts import Loaded, load_all
 
 
@@ -49,7 +50,9 @@ def build_cache(
     """Writes the shards that are missing, with the ranks taking turns, and then the statistics."""
     if is_cache(folder):
         model = _maker_of(folder, model)
-    manifest = _manifest_of(clips, model, job)
+    with ranks.unhurried():
+        own_hash = _videos_hash(clips) if ranks.first else ""
+    manifest = _manifest_of(clips, ranks.gather(own_hash)[0], model, job)
     if is_cache(folder):
         _check_same(folder, read_manifest(folder), manifest)
     ranks.barrier()
@@ -63,24 +66,31 @@ def build_cache(
             my_shards[name] = clips.clips[
                 number * job.shard_videos : (number + 1) * job.shard_videos
             ]
-    my_videos = list(itertools.chain(*my_shards.values()))
+    my_videos = itertools.chain.from_iterable(my_shards.values())
     loaded = load_all(my_videos, job.selection, job.workers, job.runs)
-    with progress("encoding", len(my_videos), show=ranks.first) as advance:
+    with progress("encoding", sum(map(len, my_shards.values())), show=ranks.first) as advance:
         for name, videos in my_shards.items():
             shard = _Shard(model, job.batch)
             shard.add(itertools.islice(loaded, len(videos)), advance)
             shard.write(folder / name, manifest)
     ranks.barrier()
 
-    cache = LatentDataset(folder, _unfinished=True)
-    if ranks.first and not (folder / STATISTICS_FILE).exists():
-        statistics = Statistics(
-            manifest.registers, manifest.latent_channels, len(cache.classes), manifest.max_tokens
-        )
-        statistics.measure(cache)
-        with atomic_file(folder / STATISTICS_FILE) as temporary:
-            write_tensors(temporary, statistics.state_dict())
+    cache = LatentDataset(folder, _ranks=ranks, _unfinished=True)
+    with ranks.unhurried():
+        if ranks.first and not (folder / STATISTICS_FILE).exists():
+            _write_statistics(cache)
     return cache
+
+
+def _write_statistics(cache: LatentDataset) -> None:
+    manifest = cache.manifest
+    statistics = Statistics(
+        manifest.registers, manifest.latent_channels, len(cache.classes), manifest.max_tokens
+    )
+    with progress("measuring", len(cache), log=True) as advance:
+        statistics.measure(counted(cache, advance))
+    with atomic_file(cache.folder / STATISTICS_FILE) as temporary:
+        write_tensors(temporary, statistics.state_dict())
 
 
 def _maker_of(folder: Path, given: KATok) -> KATok:
@@ -93,10 +103,21 @@ def _maker_of(folder: Path, given: KATok) -> KATok:
     return model
 
 
-def _manifest_of(clips: ClipSet, model: KATok, job: CacheJob) -> Manifest:
+def _videos_hash(clips: ClipSet) -> str:
+    """Hashes the JSON list of each clip's name and label, a block at a time."""
+    digest = hashlib.sha256()
+    separator = "["
+    for block in in_blocks(clips.clips):
+        entries = json.dumps([(clip.name, clip.label) for clip in block])[1:-1]
+        digest.update((separator + entries).encode())
+        separator = ", "
+    digest.update(b"]")
+    return digest.hexdigest()
+
+
+def _manifest_of(clips: ClipSet, videos_hash: str, model: KATok, job: CacheJob) -> Manifest:
     selection = job.selection
     assert selection.size and selection.frames and model.name
-    listing = json.dumps([(clip.name, clip.label) for clip in clips.clips])
     return Manifest(
         tokenizer=model.name,
         tokenizer_hash=model.fingerprint(),
@@ -106,8 +127,8 @@ def _manifest_of(clips: ClipSet, model: KATok, job: CacheJob) -> Manifest:
         class_names=clips.classes,
         selection=selection,
         runs=job.runs,
-        videos=len(clips.clips),
-        videos_hash=hashlib.sha256(listing.encode()).hexdigest(),
+        videos=clips.count,
+        videos_hash=videos_hash,
         shard_videos=job.shard_videos,
         bits=job.bits,
     )

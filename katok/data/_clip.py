@@ -3,7 +3,6 @@
 import contextlib
 import io
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from ..video import (
     pictures,
     shape_clip,
 )
-from ._passed_over import PassedOver
+from ._worker import announce
 
 DRAWN = "drawn:"
 DRAWN_SETS = {"shapes": SHAPE_CLASSES, "blanks": ()}  # and their classes
@@ -35,6 +34,7 @@ class Clip(NamedTuple):
     member: tuple[int, int] | None = None  # offset and size in a tar shard
 
     def open(self) -> contextlib.closing[Source]:
+        announce(self.name)
         if self.path.startswith(DRAWN):
             return contextlib.closing(_Drawn(self))
         if self.member is None:
@@ -46,19 +46,6 @@ class Clip(NamedTuple):
         if len(data) < size:
             raise InputError(f"{self.name} is cut short")
         return open_file(io.BytesIO(data), self.name)
-
-
-Found = tuple[Clip, str | None]  # a clip that has no label yet, and the name of its class
-
-
-@dataclass(frozen=True)
-class ClipSet:
-    """A data set. Its order is part of what a run or a cache resumes from."""
-
-    name: str
-    clips: list[Clip]
-    classes: tuple[str, ...] = ()
-    passed_over: PassedOver = field(default_factory=PassedOver)
 
 
 class _Drawn(Source):

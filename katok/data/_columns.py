@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._base import InputError, warn
+from .._base import InputError
 from ..video import VIDEO_SUFFIXES, frame_names, suffix_of
 from ._finder import Finder, as_name, has_media_suffix
 from ._table import Row, Table, column_name, is_whole_number
@@ -46,7 +46,7 @@ def path_column(table: Table, chosen: str | None, finder: Finder) -> int:
     if chosen is not None:
         return _column(table, chosen, PATH_SETTING)
     sample = table.sample()
-    columns = range(table.width())
+    columns = range(table.width)
     found = {column: _clips_in(sample, column, finder) for column in columns}
 
     named = _named(table, PATH_COLUMNS) if table.header else [0]
@@ -68,8 +68,10 @@ def path_column(table: Table, chosen: str | None, finder: Finder) -> int:
     raise InputError(f"{table.path}: {titles} all name clips; choose one with {PATH_SETTING}")
 
 
-def label_column(table: Table, paths: int, chosen: str | None, finder: Finder) -> int | None:
-    """Returns the column of labels, if there is one."""
+def label_column(
+    table: Table, paths: int, chosen: str | None, finder: Finder, notices: list[str]
+) -> int | None:
+    """Returns the column of labels, if there is one. It may add a warning to `notices`."""
     if chosen is not None:
         is_none = column_name(chosen) == _NO_LABELS
         return None if is_none else _column(table, chosen, LABEL_SETTING)
@@ -86,7 +88,8 @@ def label_column(table: Table, paths: int, chosen: str | None, finder: Finder) -
         return None
     titles = _titles(table, unknown)
     if table.header[paths] in PATH_COLUMNS:
-        warn(f"{table.path}: no labels are read from {titles}; to read them, set {LABEL_SETTING}")
+        remedy = f"to read them, set {LABEL_SETTING}"
+        notices.append(f"{table.path}: no labels are read from {titles}; {remedy}")
         return None
     if len(unknown) > 1:
         raise _ambiguous(table, f"any of {titles} could hold the labels")
@@ -95,7 +98,7 @@ def label_column(table: Table, paths: int, chosen: str | None, finder: Finder) -
 
 def _label_by_place(table: Table, paths: int, others: list[int], finder: Finder) -> int | None:
     """Returns the column of labels of a list that has no header."""
-    if paths > 0 and len(others) > 1 and _counts_rows(table.rows, others[0]):
+    if paths > 0 and len(others) > 1 and _counts_rows(table, others[0]):
         others = others[1:]
     if len(others) < 2:
         return others[0] if others else None
@@ -105,11 +108,11 @@ def _label_by_place(table: Table, paths: int, others: list[int], finder: Finder)
     if _counts_frames(table, paths, first, finder):  # mmaction's `folder frames label`
         return _label_by_place(table, paths, others[1:], finder)
 
-    with_two = [row for row in table.rows if row.cell(second)]
-    first_labels = {row.cell(first) for row in table.rows}
+    with_two = (row for row in table.rows() if row.cell(second))
+    first_labels = set(table.column(first))
+    is_ragged = not all(table.column(second))
     for row in with_two:
         are_numbers = is_whole_number(row.cell(first)) and is_whole_number(row.cell(second))
-        is_ragged = len(with_two) < len(table.rows)
         if are_numbers or is_ragged or row.cell(second) in first_labels:
             values = " ".join(row.cells[first:])
             raise several_labels(table, row, values)
@@ -117,8 +120,8 @@ def _label_by_place(table: Table, paths: int, others: list[int], finder: Finder)
 
 
 def several_labels(table: Table, row: Row, values: str) -> InputError:
-    problem = f"{row.place} has several labels or values ({values[:60]}), and a clip has one class"
-    return _ambiguous(table, problem)
+    problem = f"{table.place(row)} has several labels or values ({values[:60]})"
+    return _ambiguous(table, f"{problem}, and a clip has one class")
 
 
 def _ambiguous(table: Table, problem: str) -> InputError:
@@ -130,10 +133,10 @@ def _clips_in(rows: list[Row], column: int, finder: Finder) -> set[str]:
     return {name for row in rows for name in finder.matches(row.cell(column))}
 
 
-def _counts_rows(rows: list[Row], column: int) -> bool:
+def _counts_rows(table: Table, column: int) -> bool:
     """Returns whether a column only numbers the rows."""
-    cells = [row.cell(column) for row in rows]
-    return all(map(is_whole_number, cells)) and len(set(cells)) == len(cells)
+    are_numbers = all(map(is_whole_number, table.column(column)))
+    return are_numbers and len(set(table.column(column))) == len(table.records)
 
 
 def _counts_frames(table: Table, paths: int, column: int, finder: Finder) -> bool:
@@ -161,9 +164,9 @@ def _named(table: Table, names: tuple[str, ...]) -> list[int]:
 def _column(table: Table, chosen: str, setting: str) -> int:
     if table.header and column_name(chosen) in table.header:
         return table.header.index(column_name(chosen))
-    if chosen.isdecimal() and 1 <= int(chosen) <= table.width():
+    if chosen.isdecimal() and 1 <= int(chosen) <= table.width:
         return int(chosen) - 1
-    titles = _titles(table, list(range(table.width())))
+    titles = _titles(table, list(range(table.width)))
     raise InputError(f"{table.path} has no column {chosen!r} for {setting}; it has {titles}")
 
 

@@ -1,11 +1,13 @@
 """The `data` section of a training config."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
-from .._base import InputError, check_range
-from ._clip import ClipSet
+from .._base import InputError, Ranks, check_range
+from ._clip_set import ClipSet
 from ._listing import list_clips
+from ._prefetch import JOBS_AHEAD
 
 Shape = tuple[int, int, int]  # (frames, height, width)
 
@@ -46,7 +48,18 @@ class DataConfig:
     def images(self) -> bool:
         return all(shape[0] == 1 for shape in self.shapes)
 
-    def clips_at(self, path: str) -> ClipSet:
+    @property
+    def reading_workers(self) -> int:
+        """Clips that are preloaded need none."""
+        return 0 if self.preload else self.workers
+
+    def loader_bytes(self, clips: int) -> int:
+        """Returns the most host memory that a rank's batches take, with so many clips in each."""
+        batch = clips * 3 * max(math.prod(shape) for shape in self.shapes)
+        # Beside those that are read ahead, each worker stacks one, and the trainer holds two.
+        return batch * ((JOBS_AHEAD + 1) * self.reading_workers + 2)
+
+    def clips_at(self, path: str, ranks: Ranks | None = None) -> ClipSet:
         """Lists the training or the validation set, with these settings."""
         return list_clips(
             path,
@@ -54,4 +67,5 @@ class DataConfig:
             root=self.root,
             path_column=self.path_column,
             label_column=self.label_column,
+            ranks=ranks,
         )

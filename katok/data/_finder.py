@@ -6,6 +6,7 @@ from pathlib import Path
 
 from .._base import InputError
 from ..video import IMAGE_SUFFIXES, VIDEO_SUFFIXES, suffix_of
+from ._stamps import Stamp, stamp_of
 
 MEDIA_SUFFIXES = VIDEO_SUFFIXES | IMAGE_SUFFIXES
 _FOLDERS_REMEMBERED = 4096
@@ -27,10 +28,18 @@ class Finder:
 
     def __init__(self, root: Path) -> None:
         self.root = root
+        self.searched: dict[
+            Path, Stamp
+        ] = {}  # the folders whose contents have decided a clip's name
         self._files_by_stem = functools.lru_cache(_FOLDERS_REMEMBERED)(_files_by_stem)
 
     def exists(self, name: str) -> bool:
         return os.path.exists(self.root / name)  # noqa: PTH110 (Path.exists fails on a long name)
+
+    def note_search(self, name: str) -> None:
+        folder = (self.root / name).parent
+        if folder not in self.searched:
+            self.searched[folder] = stamp_of(folder)
 
     def matches(self, cell: str) -> list[str]:
         """Returns the names of the clips on disk that a cell may stand for."""
@@ -49,6 +58,7 @@ class Finder:
 
     def find(self, cell: str) -> str | None:
         """Returns the name of the clip on disk that a cell stands for, if there is one."""
+        self.note_search(as_name(cell))
         names = self.matches(cell)
         if len(names) > 1:
             choices = " or ".join(names)

@@ -1,52 +1,61 @@
 """Lists of clips in JSON and JSON Lines."""
 
+import itertools
 import json
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._base import InputError, read_text
+from .._base import Advance, InputError, read_text
 from ._finder import Finder
-from ._table import SAMPLE_ROWS, Row, Table, column_name
+from ._packed import Packed, counted
+from ._table import SAMPLE_ROWS, Table, column_name
 
 
-def read_json_table(path: Path, finder: Finder) -> Table:
+def read_json_table(path: Path, finder: Finder, advance: Advance) -> Table:
     """Reads records, paths, rows, or a mapping from each path to its label or record."""
-    records = _records(path, _values(path), finder)
-    places = [f"entry {number}" for number in range(1, len(records) + 1)]
+    records = _records(path, _values(path, advance), finder)
     if not any(isinstance(record, dict) for record in records):
-        rows = [record if isinstance(record, list) else [record] for record in records]
-        return Table(path, None, list(map(Row, places, map(_cells, rows))))
+        rows = (record if isinstance(record, list) else [record] for record in records)
+        return Table(path, "entry", None, enumerate(map(_cells, rows), 1))
 
-    for place, record in zip(places, records, strict=True):
+    keys: dict[str, Any] = {}
+    for number, record in enumerate(records, 1):
         if not isinstance(record, dict):
-            raise InputError(f"{path}, {place}: it is not an object, as the other entries are")
-    keys = list(dict.fromkeys(key for record in records for key in record))
-    rows = [[record.get(key) for key in keys] for record in records]
+            problem = "it is not an object, as the other entries are"
+            raise InputError(f"{path}, entry {number}: {problem}")
+        keys |= record
+    rows = ([record.get(key) for key in keys] for record in records)
     header = [column_name(key) for key in keys]
-    return Table(path, header, list(map(Row, places, map(_cells, rows))))
+    return Table(path, "entry", header, enumerate(map(_cells, rows), 1))
 
 
-def _values(path: Path) -> list[Any]:
+def _values(path: Path, advance: Advance) -> Sequence[Any]:
     """Returns the JSON values that follow one another in a file, on a line each or not."""
+    values = counted(_decoded(path), advance)
+    first_two = list(itertools.islice(values, 2))
+    return Packed(itertools.chain(first_two, values)) if len(first_two) > 1 else first_two
+
+
+def _decoded(path: Path) -> Iterator[Any]:
     text = read_text(path)
     decoder = json.JSONDecoder()
-    values: list[Any] = []
     at = 0
     while True:
         while text[at : at + 1].isspace():
             at += 1
         if at == len(text):
-            return values
+            return
         try:
             value, at = decoder.raw_decode(text, at)
         except json.JSONDecodeError as error:
             raise InputError(f"{path}, line {error.lineno}: not JSON ({error.msg})") from error
         except (RecursionError, ValueError) as error:
             raise InputError(f"{path} holds a value that is too deep or too long") from error
-        values.append(value)
+        yield value
 
 
-def _records(path: Path, values: list[Any], finder: Finder) -> list[Any]:
+def _records(path: Path, values: Sequence[Any], finder: Finder) -> Sequence[Any]:
     """Returns one value for each clip."""
     if len(values) != 1 or not isinstance(values[0], list | dict):
         return values

@@ -1,29 +1,21 @@
 """Reading a latent cache."""
 
-import bisect
-import itertools
-import json
-import math
+import functools
 import operator
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from safetensors import SafetensorError, safe_open
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .._base import InputError, PathLike, one_line
+from .._base import InputError, PathLike, Ranks
 from .._store import EXACT_BITS, dequantize, open_tensors, read_tensors
 from ..tokenizer import Tokens
-from ._manifest import STATISTICS_FILE, is_cache, read_manifest
-
-
-class _ShardIndex(NamedTuple):
-    counts: Tensor
-    labels: Tensor
-    skipped: list[str]
+from ._cache_index import index_cache
+from ._indexing import indexed
+from ._manifest import STATISTICS_FILE, is_cache, read_manifest, shard_name
 
 
 class LatentDataset(Dataset):
@@ -35,9 +27,12 @@ class LatentDataset(Dataset):
         model: the name of the tokenizer that made the tokens, for `KATok.from_pretrained`.
         classes: the names of the labels. A clip with no class has the label -1.
         counts, labels: int64 (clips,), for samplers that group or weight the clips.
+        fingerprint: changes with the cache's clips, settings and tokenizer, but not when it is moved.
     """
 
-    def __init__(self, folder: PathLike, *, _unfinished: bool = False) -> None:
+    def __init__(
+        self, folder: PathLike, *, _ranks: Ranks | None = None, _unfinished: bool = False
+    ) -> None:
         self.folder = Path(folder).expanduser().absolute()
         if not is_cache(self.folder):
             raise InputError(f"{folder} is not a latent cache; make one with `katok cache`")
@@ -49,36 +44,39 @@ class LatentDataset(Dataset):
         self.model = self.manifest.tokenizer
         self.classes = self.manifest.class_names
 
-        self._paths = [self.folder / name for name in self.manifest.shards]
-        shards = [self._index(path) for path in self._paths]
-        self.counts = torch.cat([shard.counts for shard in shards])
-        self.labels = torch.cat([shard.labels for shard in shards])
-        self.skipped = [reason for shard in shards for reason in shard.skipped]
+        build = functools.partial(index_cache, self.folder, self.manifest)
+        self._index = indexed(self.folder, "latents", build, _ranks)
+        facts = self._index.facts
+        self.fingerprint: str = facts["fingerprint"]
+        self.skipped: int = facts["skipped"]
         if not len(self):
             raise InputError(
-                f"the cache {folder} has no usable clip; for example, {self.skipped[0]}"
+                f"the cache {folder} has no usable clip; for example, {facts['first_skipped']}"
             )
 
-        self._first_clips = list(
-            itertools.accumulate((len(shard.counts) for shard in shards), initial=0)
-        )
-        self._first_rows = torch.cat(
-            [shard.counts.cumsum(0) - shard.counts for shard in shards]
-        )  # within its shard
+    @property
+    def counts(self) -> Tensor:
+        return torch.from_numpy(self._index.arrays["counts"])
+
+    @property
+    def labels(self) -> Tensor:
+        return torch.from_numpy(self._index.arrays["labels"])
 
     def __len__(self) -> int:
-        return len(self.counts)
+        return len(self._index.arrays["counts"])
 
     def __getitem__(self, index: int) -> tuple[Tokens, int]:
         index = operator.index(index)
         if not -len(self) <= index < len(self):
             raise IndexError(f"the cache has {len(self)} clips, so there is no clip {index}")
         index %= len(self)
-        shard = bisect.bisect_right(self._first_clips, index) - 1
-        clip = index - self._first_clips[shard]
-        first_row = int(self._first_rows[index])
+        first_clips = self._index.arrays["first_clips"]
+        shard = int(first_clips.searchsorted(index, side="right")) - 1
+        first_clip = int(first_clips[shard])
+        clip = index - first_clip
+        first_row = int(self._index.arrays["counts"][first_clip:index].sum())
         count = self.counts[index : index + 1].clone()
-        with open_tensors(self._paths[shard]) as file:
+        with open_tensors(self.folder / shard_name(shard)) as file:
             values = file.get_slice("values")[first_row : first_row + int(count)].clone()
             mask = file.get_slice("mask")[clip].clone().view(1, *self.manifest.grid)
             scales = (
@@ -99,33 +97,6 @@ class LatentDataset(Dataset):
             [label for _, label in items]
         )
 
-    def _index(self, path: Path) -> _ShardIndex:
-        try:
-            with safe_open(path, "pt") as shard:
-                counts = shard.get_tensor("counts").clone()
-                for name, shape in self._expected_shapes(counts).items():
-                    if len(counts) and shard.get_slice(name).get_shape() != shape:
-                        raise ValueError("its tensors do not fit the manifest")
-                return _ShardIndex(
-                    counts,
-                    shard.get_tensor("labels").clone(),
-                    json.loads(shard.metadata()["skipped"]),
-                )
-        except (SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(
-                f"{path} is damaged ({one_line(error)}); delete it and run `katok cache` again"
-            ) from error
-
-    def _expected_shapes(self, counts: Tensor) -> dict[str, list[int]]:
-        manifest = self.manifest
-        shapes = {
-            "values": [int(counts.sum()), manifest.latent_channels],
-            "mask": [len(counts), math.prod(manifest.grid)],
-        }
-        if manifest.bits != EXACT_BITS:
-            shapes["scales"] = [len(counts), manifest.latent_channels]
-        return shapes
-
 
 def cache_statistics(cache: LatentDataset) -> dict[str, Tensor]:
     """Gives the state dict of a generator's `Statistics`."""
@@ -136,9 +107,9 @@ def cache_summary(cache: LatentDataset) -> dict[str, Any]:
     manifest = cache.manifest
     return {
         "clips": len(cache),
-        "skipped": len(cache.skipped),
+        "skipped": cache.skipped,
         "shards": len(manifest.shards),
-        "tokens": float(cache.counts.double().mean()),
+        "tokens": int(cache.counts.sum()) / len(cache),
         "max_tokens": manifest.max_tokens,
         "classes": len(cache.classes),
         "tokenizer": cache.model,

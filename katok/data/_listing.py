@@ -1,22 +1,23 @@
-"""Finding the clips of a data set, and numbering its classes."""
+"""Finding the clips of a data set."""
 
 import errno
-import unicodedata
-from collections.abc import Iterable
+import functools
 from pathlib import Path
 
-from .._base import InputError, PathLike, warn
-from ..video import natural_order, suffix_of
-from ._clip import DRAWN, DRAWN_CLIPS, DRAWN_SETS, Clip, ClipSet, Found
+from .._base import InputError, PathLike, Ranks, progress, warn
+from ..video import suffix_of
+from ._clip import DRAWN
+from ._clip_set import ClipSet, DrawnSet, IndexedSet
 from ._columns import Columns
+from ._found import Found
+from ._index_file import Index
+from ._indexing import indexed
 from ._kinds import LIST_SUFFIXES, Kind, kind_by_name
 from ._lists import read_list
-from ._passed_over import PassedOver
 from ._shards import list_shard
 from ._walk import walk
 
 _UNREAD_TABLES = (".parquet", ".arrow", ".xls", ".xlsx")
-_WITHOUT_INVISIBLE_SPACES = str.maketrans("", "", "\u200b\u2060\ufeff")
 
 
 def list_clips(
@@ -27,8 +28,11 @@ def list_clips(
     path_column: str | None = None,
     label_column: str | None = None,
     quiet: bool = False,
+    ranks: Ranks | None = None,
 ) -> ClipSet:
     """Lists a folder, a list, a tar shard, one file, or a set that katok draws (`drawn:shapes`).
+
+    A large set is indexed once, and later calls map that index for as long as the set is unchanged.
 
     Args:
         images: each image is a clip of its own; otherwise a folder of images is one clip.
@@ -36,35 +40,37 @@ def list_clips(
         path_column, label_column: a list's columns, by name or by number from 1. By default they
             are worked out. A `label_column` of `none` reads no labels.
         quiet: give no warning about what was passed over.
+        ranks: those of a job, which then must all make this call. One indexes, and the rest wait.
     """
     if str(data).startswith(DRAWN):
-        return _drawn(str(data))
+        return DrawnSet(str(data))
     path = Path(data).expanduser()
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, "no such data set", str(data))
 
-    passed_over = PassedOver()
-    suffix = suffix_of(path.name)
     if path.is_dir():
-        found = walk(path, images, passed_over)
-    elif suffix in LIST_SUFFIXES:
-        start = Path(root).expanduser() if root else path.parent
-        found = read_list(path, start, Columns(path_column, label_column), passed_over)
-    elif suffix == ".tar":
-        found, passed_over = list_shard(path, path.name, images)
+        start = path
+    elif root and suffix_of(path.name) in LIST_SUFFIXES:
+        start = Path(root).expanduser()
     else:
-        found = [_single_file(path)]
+        start = path.parent
+    columns = Columns(path_column, label_column)
+    build = functools.partial(_index_of, path, start, images, columns)
+    index = indexed(path, [str(start.absolute()), images, columns], build, ranks)
+    clips = IndexedSet(str(data), start, index)
 
-    tally = f"passed over {passed_over.line()}"
-    if not found:
+    warnings = list(index.facts["notices"])
+    tally = f"passed over {clips.passed_over.line()}"
+    if clips.count and clips.passed_over.total() and not quiet:
+        warnings.append(f"{data}: found {clips.count} clips, and {tally}")
+    if ranks is None or ranks.first:
+        for warning in warnings:
+            warn(warning)
+    if not clips.count:
         wanted = "images" if images else "videos, frame folders or tar shards"
-        cause = f"; {tally}" if passed_over.total() else ""
+        cause = f"; {tally}" if clips.passed_over.total() else ""
         raise InputError(f"{data} holds no {wanted}{cause}")
-    if passed_over.total() and not quiet:
-        warn(f"{data}: found {len(found)} clips, and {tally}")
-    classes, numbers = _number_classes(name for _, name in found)
-    clips = [clip._replace(label=numbers.get(name, -1)) for clip, name in found]
-    return ClipSet(str(data), clips, classes, passed_over)
+    return clips
 
 
 def is_data_set(path: PathLike) -> bool:
@@ -74,46 +80,23 @@ def is_data_set(path: PathLike) -> bool:
     return Path(path).is_dir() or suffix_of(str(path)) in (*LIST_SUFFIXES, ".tar")
 
 
-def _single_file(path: Path) -> Found:
-    if suffix_of(path.name) in _UNREAD_TABLES:
-        raise InputError(f"{path} is a table of a kind that is not read; save it as CSV")
-    if kind_by_name(path.name) is Kind.ARCHIVE:
-        raise InputError(f"{path} is compressed; unpack it first")
-    return Clip(str(path), path.name), None
+def _index_of(path: Path, start: Path, images: bool, columns: Columns) -> Index:
+    found = Found()
+    with progress(f"indexing {path}", None, log=True) as advance:
+        if path.is_dir():
+            walk(path, images, found, advance)
+            return found.index()
 
-
-def _number_classes(names: Iterable[str | None]) -> tuple[tuple[str, ...], dict[str | None, int]]:
-    """Returns the classes in order, and the number for each way in which one is spelled."""
-    spellings: dict[str, list[str]] = {}
-    for name in set(names):
-        if name is not None:
-            spellings.setdefault(_plain_spelling(name), []).append(name)
-    # A class that has only one spelling keeps it, and so keeps its place in the order.
-    by_class = {used[0] if len(used) == 1 else plain: used for plain, used in spellings.items()}
-    are_numbers = all(name.isdecimal() for name in by_class)
-    classes = sorted(by_class, key=natural_order) if are_numbers else sorted(by_class)
-    numbers: dict[str | None, int] = {}
-    for number, name in enumerate(classes):
-        numbers.update(dict.fromkeys(by_class[name], number))
-    return tuple(classes), numbers
-
-
-def _plain_spelling(name: str) -> str:
-    """Removes the differences that nobody can see: kinds of space, and how accents are stored."""
-    visible = unicodedata.normalize("NFC", name).translate(_WITHOUT_INVISIBLE_SPACES)
-    return " ".join(visible.split())
-
-
-def _drawn(data: str) -> ClipSet:
-    """Lists `drawn:NAME`, or `drawn:NAME:COUNT`."""
-    name, _, count = data.removeprefix(DRAWN).partition(":")
-    count = count or str(DRAWN_CLIPS)
-    if name not in DRAWN_SETS or not count.isdecimal() or int(count) < 1:
-        known = ", ".join(f"{DRAWN}{known}[:COUNT]" for known in DRAWN_SETS)
-        raise InputError(f"{data}: the drawn sets are {known}")
-    classes = DRAWN_SETS[name]
-    clips = []
-    for number in range(int(count)):
-        label = number % len(classes) if classes else -1
-        clips.append(Clip(DRAWN + name, f"{name}-{number}", label))
-    return ClipSet(data, clips, classes)
+        found.watched.add(path)
+        suffix = suffix_of(path.name)
+        if suffix in LIST_SUFFIXES:
+            read_list(path, start, columns, found, advance)
+        elif suffix == ".tar":
+            found.add_shard(list_shard(start, path.name, images))
+        elif suffix in _UNREAD_TABLES:
+            raise InputError(f"{path} is a table of a kind that is not read; save it as CSV")
+        elif kind_by_name(path.name) is Kind.ARCHIVE:
+            raise InputError(f"{path} is compressed; unpack it first")
+        else:
+            found.add([path.name], [None])
+        return found.index()

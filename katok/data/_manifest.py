@@ -9,10 +9,10 @@ from .._store import EXACT_BITS, checked_bits
 from ..video import Selection
 
 FORMAT = "katok-cache"
+MANIFEST_FILE = "cache.json"
 STATISTICS_FILE = "statistics.safetensors"  # written last, so it marks the cache as whole
 
 _VERSION = 2  # adds 16 and 8 bits; exact caches are still written as version 1
-_MANIFEST_FILE = "cache.json"
 
 
 @dataclass(frozen=True)
@@ -43,22 +43,23 @@ class Manifest:
 
     @property
     def shards(self) -> list[str]:
-        return [
-            f"shard-{number:06d}.safetensors"
-            for number in range(math.ceil(self.videos / self.shard_videos))
-        ]
+        return list(map(shard_name, range(math.ceil(self.videos / self.shard_videos))))
+
+
+def shard_name(number: int) -> str:
+    return f"shard-{number:06d}.safetensors"
 
 
 def is_cache(path: PathLike) -> bool:
-    return Path(path, _MANIFEST_FILE).is_file()
+    return Path(path, MANIFEST_FILE).is_file()
 
 
 def read_manifest(folder: PathLike) -> Manifest:
-    return read_record(Path(folder, _MANIFEST_FILE), FORMAT, _VERSION, Manifest)
+    return read_record(Path(folder, MANIFEST_FILE), FORMAT, _VERSION, Manifest)
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     values = to_plain(manifest)
     if manifest.version == 1:
         del values["bits"]
-    write_json(folder / _MANIFEST_FILE, {"format": FORMAT, "version": manifest.version, **values})
+    write_json(folder / MANIFEST_FILE, {"format": FORMAT, "version": manifest.version, **values})

@@ -15,6 +15,13 @@ class PassedOver:
     counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
 
+    @classmethod
+    def of_rows(cls, rows: Rows) -> "PassedOver":
+        tally = cls()
+        for row in rows:
+            tally.add(**row)
+        return tally
+
     def add(self, reason: str, example: str, count: int = 1) -> None:
         self.counts[reason] += count
         self.examples.setdefault(reason, example)

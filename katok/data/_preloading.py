@@ -10,7 +10,8 @@ from torch import Tensor
 from .._base import InputError, one_line, seed_for
 from ..video import Selection, Size, Source
 from ._augmentation import MAX_SPEED
-from ._clip import Clip, ClipSet
+from ._clip import Clip
+from ._clip_set import ClipSet
 from ._config import DataConfig
 
 

@@ -4,41 +4,61 @@ import functools
 import json
 import tarfile
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO, NamedTuple, cast
 
-from .._base import one_line, warn
+from .._base import one_line
 from ..video import suffix_of
-from ._clip import Clip, Found
 from ._kinds import Kind, kind_of
 from ._passed_over import PassedOver
+from ._worker import announce
 
 _LABEL_SUFFIXES = (".cls", ".json")
+_MEMBERS_ANNOUNCED = 1000  # at a time, so that a long shard does not seem stuck
 
 
-def list_shard(path: Path, name: str, images: bool) -> tuple[list[Found], PassedOver]:
+class Member(NamedTuple):
+    name: str
+    offset: int
+    size: int
+
+
+class Shard(NamedTuple):
+    name: str
+    members: list[Member]  # those that are clips
+    classes: list[str | None]
+    passed_over: PassedOver
+    damage: str | None
+
+
+def list_shard(root: Path, name: str, images: bool) -> Shard:
     """Returns the clips of an uncompressed tar file, and what else it holds."""
-    clips: list[tuple[str, Clip]] = []  # each with the key that the files of a sample share
+    members = []
+    keys = []  # of each clip; the files of a sample share theirs
     labels: dict[str, str] = {}
     passed_over = PassedOver()
+    damage = None
+    announce(name)
     try:
-        with tarfile.open(path, "r:") as shard:
-            for member in filter(tarfile.TarInfo.isfile, shard):
+        with tarfile.open(root / name, "r:") as shard:
+            for count, member in enumerate(filter(tarfile.TarInfo.isfile, shard), 1):
+                if count % _MEMBERS_ANNOUNCED == 0:
+                    announce(name)
                 folder, _, file = member.name.rpartition("/")
                 key = f"{folder}/{file.partition('.')[0]}"
                 opener = functools.partial(_open_member, shard, member)
                 kind = kind_of(file, opener, may_be_animated=not images)
                 if kind is Kind.VIDEO or (kind is Kind.STILL and images):
-                    place = (member.offset_data, member.size)
-                    clips.append((key, Clip(str(path), f"{name}/{member.name}", member=place)))
+                    members.append(Member(member.name, member.offset_data, member.size))
+                    keys.append(key)
                 elif kind is not Kind.HIDDEN and suffix_of(file) in _LABEL_SUFFIXES:
                     if label := _label(opener().read()):
                         labels[key] = label
                 elif kind is not Kind.LIST:  # a caption is part of its sample
                     passed_over.add(kind.value, f"{name}/{member.name}")
     except tarfile.TarError as error:
-        outcome = f"{len(clips)} clips were found in it"
-        warn(f"{path} is damaged or compressed ({one_line(error)}); {outcome}")
-    return [(clip, labels.get(key)) for key, clip in clips], passed_over
+        outcome = f"{len(members)} clips were found in it"
+        damage = f"{root / name} is damaged or compressed ({one_line(error)}); {outcome}"
+    return Shard(name, members, [labels.get(key) for key in keys], passed_over, damage)
 
 
 def _open_member(shard: tarfile.TarFile, member: tarfile.TarInfo) -> BinaryIO:

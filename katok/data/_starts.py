@@ -1,7 +1,7 @@
 """Reading the same frames of every clip, for evaluation and caching."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -39,6 +39,6 @@ def load(clip: Clip, selection: Selection, runs: int = 1) -> Loaded:
 
 
 def load_all(
-    clips: Sequence[Clip], selection: Selection, workers: int = 0, runs: int = 1
+    clips: Iterable[Clip], selection: Selection, workers: int = 0, runs: int = 1
 ) -> Iterator[Loaded]:
-    return prefetched(functools.partial(load, selection=selection, runs=runs), list(clips), workers)
+    return prefetched(functools.partial(load, selection=selection, runs=runs), clips, workers)

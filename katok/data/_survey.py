@@ -6,8 +6,13 @@ import statistics
 from collections import Counter
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._base import InputError, Rows, check_range, one_line, progress
-from ._clip import DRAWN, Clip, ClipSet
+from ._clip import DRAWN, Clip
+from ._clip_set import ClipSet
+from ._packed import counted, in_blocks
+from ._threads import Threads
 
 _EXAMPLES = 5
 
@@ -22,28 +27,46 @@ class _Measures(NamedTuple):
 def survey(clips: ClipSet, sample: int) -> dict[str, Any]:
     """Counts clips and classes, and opens up to `sample` clips for their sizes and lengths."""
     check_range("sample", sample, 1)
-    missing = {clip.path for clip in clips.clips if _is_missing(clip)}
-    present = [clip for clip in clips.clips if clip.path not in missing]
+    labels, is_missing = _census(clips)
+    missing = np.flatnonzero(is_missing)
+    present = np.flatnonzero(~is_missing)
     if len(present) > sample:
-        present = random.Random(0).sample(present, sample)
-    measures, problems = _measure(present)
+        present = present[random.Random(0).sample(range(len(present)), sample)]
+    measures, problems = _measure([clips.clips[number] for number in present])
 
     return {
-        "clips": len(clips.clips),
+        "clips": clips.count,
         "classes": len(clips.classes),
-        "unlabelled": sum(clip.label < 0 for clip in clips.clips),
-        "missing": sum(clip.path in missing for clip in clips.clips),
-        "first_missing": next((clip.path for clip in clips.clips if clip.path in missing), None),
+        "unlabelled": labels[-1],
+        "missing": len(missing),
+        "first_missing": clips.clips[missing[0]].path if len(missing) else None,
         "passed_over": clips.passed_over.total(),
         "opened": len(present),
         "unreadable": len(problems),
         "first_clips": _first_clips(clips),
-        "class_counts": _class_counts(clips),
+        "class_counts": [
+            {"class": name, "clips": labels[label]} for label, name in enumerate(clips.classes)
+        ],
         "sizes": _sizes(measures),
         "lengths": _lengths(measures),
         "passed_over_reasons": clips.passed_over.rows(),
         "problems": [{"problem": problem} for problem in problems],
     }
+
+
+def _census(clips: ClipSet) -> tuple[Counter[int], np.ndarray]:
+    """Returns how many clips have each label, and bool (clips,) that marks the missing ones."""
+    labels: Counter[int] = Counter()
+    is_missing = bytearray()
+
+    def look_for(block: list[Clip]) -> list[tuple[int, bool]]:
+        return [(clip.label, _is_missing(clip)) for clip in block]
+
+    with Threads() as threads, progress("finding clips", clips.count, log=True) as advance:
+        for block in threads.in_order(look_for, in_blocks(counted(clips.clips, advance))):
+            labels.update(label for label, _ in block)
+            is_missing.extend(missing for _, missing in block)
+    return labels, np.frombuffer(is_missing, bool)
 
 
 def _is_missing(clip: Clip) -> bool:
@@ -74,11 +97,6 @@ def _first_clips(clips: ClipSet) -> Rows:
         {"clip": clip.name, "class": clips.classes[clip.label] if clip.label >= 0 else None}
         for clip in clips.clips[:_EXAMPLES]
     ]
-
-
-def _class_counts(clips: ClipSet) -> Rows:
-    counts = Counter(clip.label for clip in clips.clips)
-    return [{"class": name, "clips": counts[label]} for label, name in enumerate(clips.classes)]
 
 
 def _sizes(measures: list[_Measures]) -> Rows:

@@ -1,38 +1,60 @@
 """A list of clips as rows of cells, whatever kind of file it came from."""
 
+import functools
+import itertools
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from ._packed import Packed
+
 SAMPLE_ROWS = 200  # by which the layout of a list is judged
+
+Record = tuple[int, list[str]]  # a `Row` as a plain tuple, which can be packed
 
 
 class Row(NamedTuple):
-    place: str  # as a message names it: "line 3"
+    number: int  # of its line or entry
     cells: list[str]
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
 
-@dataclass(frozen=True)
 class Table:
-    path: Path
-    header: list[str] | None  # as `column_name` spells them
-    rows: list[Row]
+    def __init__(
+        self, path: Path, unit: str, header: list[str] | None, records: Iterable[Record]
+    ) -> None:
+        self.path = path
+        self.header = header  # as `column_name` spells them
+        self.records = Packed(records)
+        self._unit = unit
+
+    def only(self, records: Iterable[Record]) -> "Table":
+        return Table(self.path, self._unit, self.header, records)
+
+    def place(self, row: Row) -> str:
+        """Returns a row as a message names it: "line 3"."""
+        return f"{self._unit} {row.number}"
+
+    def rows(self) -> Iterator[Row]:
+        return itertools.starmap(Row, self.records)
+
+    def column(self, column: int) -> Iterator[str]:
+        return (cells[column] if column < len(cells) else "" for _, cells in self.records)
 
     def sample(self) -> list[Row]:
         """Returns rows from all over the list, since only a part of a data set may be on disk."""
-        step = max(1, len(self.rows) // SAMPLE_ROWS)
-        return self.rows[::step]
+        step = max(1, len(self.records) // SAMPLE_ROWS)
+        return list(itertools.starmap(Row, self.records[::step]))
 
+    @functools.cached_property
     def width(self) -> int:
-        return len(self.header) if self.header else max(len(row.cells) for row in self.rows)
+        return len(self.header) if self.header else max(len(cells) for _, cells in self.records)
 
     def filled_columns(self) -> list[int]:
-        columns = range(self.width())
-        return [column for column in columns if any(row.cell(column) for row in self.rows)]
+        return [column for column in range(self.width) if any(self.column(column))]
 
 
 def column_name(cell: str) -> str:

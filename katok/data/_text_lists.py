@@ -1,23 +1,35 @@
 """Lists of clips as text: how the cells are separated, and which line is the header."""
 
 import csv
+import itertools
 import re
-import statistics
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from .._base import InputError, read_text
+from .._base import Advance, InputError, read_text
 from ..video import suffix_of
 from ._columns import LABEL_COLUMNS, OTHER_COLUMNS, PATH_COLUMNS, is_header_word
 from ._finder import MEDIA_SUFFIXES, Finder, has_media_suffix
 from ._kinds import LINE_SUFFIXES
+from ._packed import Packed, counted
 from ._passed_over import PassedOver
-from ._table import SAMPLE_ROWS, Row, Table, column_name, is_several_numbers, is_whole_number
+from ._table import (
+    SAMPLE_ROWS,
+    Record,
+    Row,
+    Table,
+    column_name,
+    is_several_numbers,
+    is_whole_number,
+)
 
 NOT_A_CLIP = "rows that name no clip"
 
 _DELIMITERS = "\t;,|"
 _AFTER_PATH = ""  # in place of a delimiter: a path that may hold spaces, and then its other cells
 _TITLE_LINES = 10  # above the header, at most
+_CHARACTERS_SPLIT = 1 << 16  # into lines at a time
 _GAP = re.compile(r"[ \t,;]+")
 _QUOTED_PATH = re.compile(r"""("[^"]+"|'[^']+'|“[^”]+”)(?:[ \t,;]+(.*))?""")
 _SUFFIXES = "|".join(sorted(suffix.removeprefix(".") for suffix in MEDIA_SUFFIXES))
@@ -26,47 +38,61 @@ _FILE_PATH = re.compile(rf"(.+\.(?:{_SUFFIXES}))(?:[ \t,;]+(.*))?", re.IGNORECAS
 _Line = tuple[int, str]  # its number, and its text
 
 
-def read_text_table(path: Path, finder: Finder, passed_over: PassedOver) -> Table:
+def read_text_table(path: Path, finder: Finder, passed_over: PassedOver, advance: Advance) -> Table:
     """Reads CSV with any usual delimiter, or a path and what follows it on each line."""
-    lines = _without_titles(path, finder)
+    lines = Packed(_without_titles(path, finder))
     delimiter = _delimiter(path, lines, finder)
-    try:
-        rows = _rows(lines, delimiter, finder)
-    except csv.Error as error:
-        raise InputError(f"{path}, {error}") from error
-
-    header_at = _header_row(rows, finder)
-    if header_at is None:
-        table = Table(path, None, rows)
+    if delimiter == _AFTER_PATH:
+        records = _records_after_paths(lines, finder, advance)
     else:
+        records = _delimited_records(path, counted(lines, advance), delimiter)
+
+    top = list(itertools.islice(records, _TITLE_LINES + SAMPLE_ROWS))
+    rows = list(itertools.starmap(Row, top))
+    header_at = _header_row(rows, finder)
+    header = None
+    if header_at is not None:
         for title in rows[:header_at]:
             passed_over.add(NOT_A_CLIP, title.cell(0))
         cells = rows[header_at].cells
         names = " ".join(cells).split() if delimiter == _AFTER_PATH else cells
-        table = Table(path, [column_name(name) for name in names], rows[header_at + 1 :])
+        header = [column_name(name) for name in names]
+        top = top[header_at + 1 :]
+
+    records = itertools.chain(top, records)
     if delimiter == _AFTER_PATH:
-        for row in table.rows:
-            row.cells[1:] = _cells_after_path(row.cell(1), table.header)
-    return table
+        records = (
+            (number, [name, *_cells_after_path(rest, header)]) for number, (name, rest) in records
+        )
+    return Table(path, "line", header, records)
 
 
-def _without_titles(path: Path, finder: Finder) -> list[_Line]:
+def _split_lines(text: str) -> Iterator[str]:
+    start = 0
+    while (end := text.find("\n", start + _CHARACTERS_SPLIT)) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")
+
+
+def _without_titles(path: Path, finder: Finder) -> Iterator[_Line]:
     """Returns the lines from the header on, without comments and a spreadsheet's `sep=` hint."""
-    lines = [
+    lines = (
         (number, line)
-        for number, line in enumerate(read_text(path).split("\n"), 1)
+        for number, line in enumerate(_split_lines(read_text(path)), 1)
         if line.strip() and not line.startswith(("# ", "```", "sep="))
-    ]
-    for at, (_, line) in enumerate(lines[:_TITLE_LINES]):
+    )
+    top = list(itertools.islice(lines, _TITLE_LINES))
+    for at, (_, line) in enumerate(top):
         cells = [cell.strip() for cell in re.split(f"[{_DELIMITERS}]", line)]
         if _FILE_PATH.fullmatch(line.strip()) or any(map(finder.is_clip, cells)):
             break
         if _has_path_column(cells):
-            return lines[at:]
-    return lines
+            return itertools.chain(top[at:], lines)
+    return itertools.chain(top, lines)
 
 
-def _delimiter(path: Path, lines: list[_Line], finder: Finder) -> str:
+def _delimiter(path: Path, lines: Sequence[_Line], finder: Finder) -> str:
     """Returns the way of splitting lines that finds the most clips. A tie goes to the likeliest."""
     sample = lines[:: max(1, len(lines) // SAMPLE_ROWS)]
     first = lines[0][1] if lines else ""
@@ -110,34 +136,36 @@ def _split_loosely(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _rows(lines: list[_Line], delimiter: str, finder: Finder) -> list[Row]:
-    if delimiter == _AFTER_PATH:
-        return _rows_after_paths(lines, finder)
-    texts = (f"{line}\n" for _, line in lines)
-    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows = []
+def _delimited_records(path: Path, lines: Iterable[_Line], delimiter: str) -> Iterator[Record]:
+    last_read = 0  # a quoted cell may run over several lines
+
+    def texts() -> Iterator[str]:
+        nonlocal last_read
+        for number, line in lines:
+            last_read = number
+            yield f"{line}\n"
+
     try:
-        for cells in reader:
-            if "".join(cells).strip():
-                number = lines[reader.line_num - 1][0]
-                rows.append(Row(f"line {number}", [cell.strip() for cell in cells]))
+        for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True, strict=True):
+            stripped = list(map(str.strip, cells))
+            if any(stripped):
+                yield last_read, stripped
     except csv.Error as error:
-        raise csv.Error(f"line {lines[reader.line_num - 1][0]}: {error}") from error
-    return rows
+        raise InputError(f"{path}, line {last_read}: {error}") from error
 
 
-def _rows_after_paths(lines: list[_Line], finder: Finder) -> list[Row]:
+def _records_after_paths(
+    lines: Sequence[_Line], finder: Finder, advance: Advance
+) -> Iterator[Record]:
     """Splits each line in two. Where its clip is missing, it splits as most of the others do."""
-    split = [_split_after_path(line, finder) for _, line in lines]
-    words_after = [len(cells[1].split()) for cells in split if cells]
-    usual = statistics.mode(words_after) if words_after else 1
-    rows = []
+    split = Packed(_split_after_path(line, finder) for _, line in counted(lines, advance))
+    words_after = Counter(len(cells[1].split()) for cells in split if cells)
+    usual = words_after.most_common(1)[0][0] if words_after else 1
     for (number, line), cells in zip(lines, split, strict=True):
         if cells is None:
             name, *rest = line.strip().rsplit(maxsplit=usual)
             cells = [name.rstrip(",;"), " ".join(rest)]
-        rows.append(Row(f"line {number}", cells))
-    return rows
+        yield number, cells
 
 
 def _split_after_path(line: str, finder: Finder) -> list[str] | None:

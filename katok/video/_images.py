@@ -1,6 +1,7 @@
 """Images and animated images, through Pillow."""
 
 import contextlib
+import functools
 import io
 import warnings
 from collections.abc import Iterator
@@ -36,11 +37,18 @@ def _reading(name: str) -> Iterator[None]:
         raise InputError(f"{name} is a damaged image: {one_line(error)}") from error
 
 
+@functools.cache
+def _known_formats() -> tuple[str, ...]:
+    """Pillow fails on every file if it is asked to try a format that it lacks. FFmpeg then reads that."""
+    Image.init()
+    return tuple(name for name in _FORMATS if name in Image.OPEN)
+
+
 def identify(file: BinaryIO, name: str) -> Image.Image | None:
     """Returns the image in `file`, not yet decoded, or None if it holds something else."""
     with _reading(name):
         try:
-            image = Image.open(file, formats=_FORMATS)
+            image = Image.open(file, formats=_known_formats())
         except UnidentifiedImageError:
             return None
         limits.check_frame_size(name, image.height, image.width)

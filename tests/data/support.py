@@ -1,5 +1,8 @@
 """What the tests of folders and lists share."""
 
+import io
+import tarfile
+
 from katok.data import list_clips
 
 
@@ -7,6 +10,15 @@ def touch(root, *names):
     for name in names:
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).touch()
+
+
+def write_shard(path, members):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tarfile.open(path, "w") as shard:
+        for name, data in members.items():
+            info = tarfile.TarInfo(name)
+            info.size = len(data)
+            shard.addfile(info, io.BytesIO(data))
 
 
 def listed(data, **options):

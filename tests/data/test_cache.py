@@ -1,9 +1,13 @@
+import hashlib
+import json
+import pickle
+
 import pytest
 import torch
 from torch.utils.data import DataLoader
 
 from katok import InputError, KATok, LatentDataset
-from katok.data import cache_statistics
+from katok.data import _cache_index, _caching, cache_statistics
 from katok.data._listing import list_clips
 from katok.data._starts import load
 from katok.video._reader import Selection, to_float
@@ -124,3 +128,28 @@ def test_it_is_refused_with_another_tokenizer_or_other_clips(command, tmp_path):
         f"output={tmp_path / 'run'}",
     )
     katok("train", "tiny-generator", *settings).refused("was made with")
+
+
+def test_a_second_start_opens_no_shard_until_one_changes(command, tmp_path, indexes, monkeypatch):
+    folder = tmp_path / "cache"
+    katok(*command, folder).json()
+    expected = contents(folder)
+    with monkeypatch.context() as patch:
+        patch.delattr(_cache_index, "safe_open")
+        torch.testing.assert_close(contents(folder), expected)
+        copy = pickle.loads(pickle.dumps(LatentDataset(folder)))
+    assert copy.counts.tolist() == [len(values) for values, _, _ in expected[0]]
+    assert copy.labels.tolist() == [label for _, _, label in expected[0]]
+
+    moved = folder.rename(tmp_path / "moved")
+    assert LatentDataset(moved).fingerprint == copy.fingerprint
+    katok(*command, tmp_path / "later", "--start", 1).json()
+    assert LatentDataset(tmp_path / "later").fingerprint != copy.fingerprint
+    (moved / "shard-000001.safetensors").write_bytes(b"cut")
+    katok("info", moved).refused("shard-000001", "damaged")
+
+
+def test_the_hash_of_the_videos_is_the_one_that_stored_caches_hold():
+    clips = list_clips("drawn:shapes:600")
+    listing = json.dumps([(clip.name, clip.label) for clip in clips.clips])
+    assert _caching._videos_hash(clips) == hashlib.sha256(listing.encode()).hexdigest()

@@ -8,9 +8,9 @@ import pytest
 from PIL import Image
 
 from katok import InputError, KatokWarning, read_video
-from katok.data import list_clips, load, survey
+from katok.data import is_frame_folder, list_clips, load, survey
 from katok.video import Selection
-from tests.data.support import listed, touch
+from tests.data.support import listed, touch, write_shard
 from tests.support import write_clip
 from tests.video.making import encode, numbered_frames
 
@@ -63,12 +63,7 @@ def test_webdataset_shards_are_read_in_place(tmp_path):
         "1.mp4": b"bad",
         "2.jpg": picture.getvalue(),
     }
-    (tmp_path / "shards").mkdir()
-    with tarfile.open(tmp_path / "shards/00.tar", "w") as shard:
-        for name, data in members.items():
-            info = tarfile.TarInfo(name)
-            info.size = len(data)
-            shard.addfile(info, io.BytesIO(data))
+    write_shard(tmp_path / "shards/00.tar", members)
     assert listed(tmp_path / "shards") == [("00.tar/0.mp4", "10"), ("00.tar/1.mp4", "9")]
     good, bad, still = (
         load(clip, Selection((8, 8)))
@@ -97,6 +92,31 @@ def test_a_frame_folder_may_have_subfolders(tmp_path):
     assert listed(tmp_path) == [("A/v1", "A"), ("A/v2", "A")]
     touch(tmp_path, "A/v1/masks/1.png")
     assert [name for name, _ in listed(tmp_path)] == ["A/v1", "A/v1/masks", "A/v2"]
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (["1.png", "2.png", "notes/a.txt"], True),
+        (["1.png", "2.png", "masks/1.png"], False),
+        (["cover.png", "A/a.mp4"], False),
+        (["1.png", "0.tar"], False),
+        (["a.txt"], False),
+    ],
+    ids=str,
+)
+def test_a_folder_of_frames_is_told_from_a_data_set(tmp_path, names, expected):
+    touch(tmp_path, *names)
+    assert is_frame_folder(tmp_path) == expected
+
+
+def test_telling_so_stops_at_the_first_other_clip(tmp_path, monkeypatch):
+    touch(tmp_path, *(f"{number:03}/a.mp4" for number in range(200)))
+    scanned = []
+    scandir = os.scandir
+    monkeypatch.setattr(os, "scandir", lambda path: scanned.append(path) or scandir(path))
+    assert not is_frame_folder(tmp_path)
+    assert 1 < len(scanned) < 50
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,14 @@
+import os
+
 import pytest
 import torch
 
 from katok import InputError
-from katok.data import ClipSampler, DataConfig, item_of
+from katok._base import Ranks, random_for
+from katok.data import ClipSampler, DataConfig, _memory, _sampling, item_of
 from katok.data._listing import list_clips
 from katok.data._prefetch import prefetched
+from tests.data.support import touch
 from tests.support import write_clip
 
 
@@ -64,3 +68,41 @@ def test_a_set_with_no_usable_clip_is_one_line_from_a_worker_too(folder):
     useless = sampler(folder, shapes=((64, 16, 16),))
     with pytest.raises(InputError, match=r"^[^\n]*no usable clip of 64 frames[^\n]*$"):
         list(prefetched(lambda step: useless.share(2, 0, 1, step), range(2), workers=1))
+
+
+@pytest.mark.parametrize("size", [1, 50, 70_000])
+def test_the_order_is_the_one_that_stored_runs_began_with(size):
+    expected = torch.randperm(size, generator=random_for(3, "order", 1))[:50].tolist()
+    assert [item_of(size + place, 3, size) for place in range(len(expected))] == expected
+
+
+def test_workers_give_the_same_batches_and_never_shuffle(folder, monkeypatch):
+    rank = os.getpid()
+    order = _sampling._order
+    monkeypatch.setattr(_sampling, "_order", lambda *key: os.getpid() == rank and order(*key))
+    reader = sampler(folder, workers=2)
+    batches = list(reader.batches(4, Ranks(torch.device("cpu"), 1, 2), range(2, 5)))
+    assert len(batches) == 3
+    for step, batch in enumerate(batches, 2):
+        expected = reader.share(4, 1, 2, step)
+        torch.testing.assert_close(batch[:3], expected[:3], rtol=0, atol=0)
+        assert batch.skipped == expected.skipped
+
+
+@pytest.mark.parametrize(
+    ("membership", "file"),
+    [("0::/job/step", "job/memory.max"), ("4:memory:/job", "memory/job/memory.limit_in_bytes")],
+)
+def test_batches_that_cannot_fit_a_jobs_memory_are_refused_at_the_start(
+    folder, tmp_path, monkeypatch, membership, file
+):
+    touch(tmp_path, file)
+    (tmp_path / file).write_text(f"{10**9}\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / "own").write_text(f"{membership}\n")
+    monkeypatch.setattr(_memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(_memory, "_GROUPS", tmp_path)
+    reader = sampler(folder, shapes=((16, 256, 256),), workers=1)
+    reader.batches(256, Ranks(torch.device("cpu"), size=8, local_size=1), range(1))
+    with pytest.raises(InputError, match=r"4\.0 GB of a node's 1\.0 GB.*data\.workers"):
+        reader.batches(256, Ranks(torch.device("cpu"), size=8, local_size=8), range(1))

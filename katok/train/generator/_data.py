@@ -1,6 +1,5 @@
 """Latents for a generator's training, from a cache or straight from video, with tokens balanced across ranks."""
 
-import functools
 import heapq
 import math
 from collections.abc import Iterator, Sequence
@@ -67,7 +66,8 @@ class CachedLatents:
         self._config = config
         self._rank = ranks.rank  # and not `ranks` itself, which could not be sent to a worker
         self._ranks = ranks.size
-        self._cache = LatentDataset(config.data_path)
+        self._cache = LatentDataset(config.data_path, _ranks=ranks)
+        self.fingerprint = self._cache.fingerprint
 
         manifest = self._cache.manifest
         work = f"the cache {config.data_path}"
@@ -85,9 +85,8 @@ class CachedLatents:
             registers=manifest.registers,
             grid=manifest.grid,
         )
-        self.model = _with_classes(
-            config, model, manifest.class_names, bool((self._cache.labels >= 0).all())
-        )
+        labelled = bool(self._cache.labels.min() >= 0)
+        self.model = _with_classes(config, model, manifest.class_names, labelled)
 
     def measure(self, statistics: Statistics) -> None:
         stored = cache_statistics(self._cache)
@@ -96,11 +95,17 @@ class CachedLatents:
         statistics.load_state_dict(stored)
 
     def shares(self, first: int) -> Iterator[Share]:
-        return prefetched(self._share, range(first, self._config.steps), self._config.data.workers)
+        plans = map(self._plan, range(first, self._config.steps))
+        return prefetched(self._share, plans, self._config.data.workers)
 
-    def _share(self, step: int) -> Share:
+    def _plan(self, step: int) -> tuple[range, list[int]]:
+        """Gives a step's samples and their clips. It runs in the rank, so that no worker holds the order."""
         numbers = range(step * self._config.batch, (step + 1) * self._config.batch)
-        items = [item_of(number, self._config.seed, len(self._cache)) for number in numbers]
+        seed = self._config.stream_seed
+        return numbers, [item_of(number, seed, len(self._cache)) for number in numbers]
+
+    def _share(self, plan: tuple[range, list[int]]) -> Share:
+        numbers, items = plan
         hand = balance(self._cache.counts[items].tolist(), self._ranks)[self._rank]
         tokens, labels = self._cache.collate([self._cache[items[sample]] for sample in hand])
         return Part(tokens, labels, [numbers[sample] for sample in hand]), ()
@@ -119,7 +124,8 @@ class VideoLatents:
         self._tokenizer = KATok.from_pretrained(
             config.tokenizer, device=ranks.device, backend=config.backend
         )
-        clips = config.data.clips_at(config.data_path)
+        clips = config.data.clips_at(config.data_path, ranks)
+        self.fingerprint = clips.fingerprint
         model = replace(
             config.model,
             tokenizer=self._tokenizer.name,
@@ -128,10 +134,9 @@ class VideoLatents:
             registers=self._tokenizer.config.registers,
             grid=self._tokenizer.config.grid(config.data.shapes[0]),
         )
-        self.model = _with_classes(
-            config, model, clips.classes, all(clip.label >= 0 for clip in clips.clips)
-        )
-        self._sampler = ClipSampler(clips, config.data, config.seed)
+        classes = clips.classes if config.conditional else ()
+        self.model = _with_classes(config, model, classes, clips.labelled)
+        self._sampler = ClipSampler(clips, config.data, config.stream_seed)
 
     def measure(self, statistics: Statistics) -> None:
         steps = range(math.ceil(self._config.statistics_clips / self._config.batch))
@@ -158,8 +163,7 @@ class VideoLatents:
         """Gives each step's whole batch, on every rank. Its counts are known only once it is encoded."""
         config = self._config
         ranks = self._ranks
-        make = functools.partial(self._sampler.share, config.batch, ranks.rank, ranks.size)
-        for clips in prefetched(make, steps, config.data.workers):
+        for clips in self._sampler.batches(config.batch, ranks, steps):
             passes = clips.pixels.split(config.micro_batch or config.batch)
             tokens = Tokens.cat(encode_clips(self._tokenizer, pixels) for pixels in passes)
             labels = clips.labels if config.conditional else torch.zeros_like(clips.labels)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..._base import InputError, atomic_file, to_plain, warn
 from ..._nn import Ops
 from ..._store import assemble, local_model, locate, read_tensors, under, write_tensors
-from ...data import ClipSampler, prefetched
+from ...data import ClipSampler
 from ...losses import (
     LPIPS,
     Aligner,
@@ -91,7 +91,7 @@ class TokenizerRecipe(Recipe[TokenizerRun]):
     def open(self, fresh: bool) -> None:
         config = self.config
         data = config.data
-        clips = data.clips_at(config.data_path)
+        clips = data.clips_at(config.data_path, self.ranks)
         self._held_out = HeldOutClips(data, self.ranks) if data.validation else None
         self._open_frozen_networks()
         self._sampler = ClipSampler(clips, data, config.stream_seed)
@@ -173,12 +173,9 @@ class TokenizerRecipe(Recipe[TokenizerRun]):
 
     def steps(self, first: int) -> Iterator[Step]:
         config = self.config
-        ranks = self.ranks
-        make = functools.partial(self._sampler.share, config.batch, ranks.rank, ranks.size)
-        workers = 0 if config.data.preload else config.data.workers
-        for batch in prefetched(
-            make, range(first, config.steps), workers, pin=ranks.device.type == "cuda"
-        ):
+        steps = range(first, config.steps)
+        pin = self.ranks.device.type == "cuda"
+        for batch in self._sampler.batches(config.batch, self.ranks, steps, pin=pin):
             yield Step(
                 [Part(batch.pixels[cut], batch.numbers[cut]) for cut in self.cuts()], batch.skipped
             )

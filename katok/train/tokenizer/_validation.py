@@ -15,7 +15,7 @@ class HeldOutClips:
     """This rank's share of the validation clips, read once, before training."""
 
     def __init__(self, data: DataConfig, ranks: Ranks) -> None:
-        clips = data.clips_at(str(data.validation)).clips
+        clips = data.clips_at(str(data.validation), ranks).clips
         spacing = max(1, len(clips) // data.validation_clips)
         clips = clips[::spacing][: data.validation_clips]
         frames, height, width = data.validation_shape or data.shapes[0]
