@@ -4,22 +4,25 @@ from ._bits import EXACT_BITS, SCALE_DTYPE, STORED_DTYPES, checked_bits, dequant
 from ._bundled import bundled, bundled_names, bundled_versions
 from ._configs import config_values, read_model_config, stored_model_config
 from ._finding import (
+    ALIGNER_FILE,
     CONFIG_FILE,
+    STATISTICS_FILE,
     WEIGHTS_FILE,
-    download,
     lasting_name,
     local_model,
     locate,
-    looks_like_hub_id,
 )
-from ._pretrained import fill, find_weights, pretrained_weights
+from ._hub import hub_commits
+from ._pretrained import fill, find_folder, find_weights, pretrained_weights
 from ._tensors import check_format_version, open_tensors, read_metadata, read_tensors, write_tensors
 from ._weights import assemble, renamed, save_model, under, weights_checksum, weights_hash
 
 __all__ = [
+    "ALIGNER_FILE",
     "CONFIG_FILE",
     "EXACT_BITS",
     "SCALE_DTYPE",
+    "STATISTICS_FILE",
     "STORED_DTYPES",
     "WEIGHTS_FILE",
     "assemble",
@@ -30,13 +33,13 @@ __all__ = [
     "checked_bits",
     "config_values",
     "dequantize",
-    "download",
     "fill",
+    "find_folder",
     "find_weights",
+    "hub_commits",
     "lasting_name",
     "local_model",
     "locate",
-    "looks_like_hub_id",
     "open_tensors",
     "pretrained_weights",
     "quantize",

@@ -2,15 +2,17 @@
 
 import errno
 import os
-import re
 from pathlib import Path
 from typing import NamedTuple
 
-from .._base import InputError, PathLike, one_line, require
+from .._base import PathLike
 from ._bundled import bundled, bundled_names
+from ._hub import download, looks_like_hub_id, pinned
 
 CONFIG_FILE = "config.yaml"
 WEIGHTS_FILE = "model.safetensors"
+ALIGNER_FILE = "aligner.safetensors"  # a training stage leaves it for the next one
+STATISTICS_FILE = "latent_stats.safetensors"  # of the authors' generators
 
 
 class Located(NamedTuple):
@@ -25,7 +27,7 @@ def locate(name: PathLike) -> Located:
         if not looks_like_hub_id(name):
             choices = f"no such folder, and the bundled models are {', '.join(bundled_names())}"
             raise FileNotFoundError(errno.ENOENT, f"model {name} not found: {choices}")
-        path = download(str(name), [CONFIG_FILE, "*.safetensors"])
+        path = download(str(name), [CONFIG_FILE, WEIGHTS_FILE, ALIGNER_FILE, STATISTICS_FILE])
     if path.is_dir():
         return Located(path, path / WEIGHTS_FILE)
     return Located(path.parent, path)
@@ -36,7 +38,7 @@ def lasting_name(name: PathLike) -> str:
     if found := bundled(name):
         return found.name
     path = Path(name).expanduser()
-    return str(path.resolve()) if path.exists() else str(name)
+    return str(path.resolve()) if path.exists() else pinned(str(name))
 
 
 def local_model(name: str | None) -> str | None:
@@ -44,20 +46,3 @@ def local_model(name: str | None) -> str | None:
     if name and (bundled(name) or os.path.exists(name)):  # noqa: PTH110 (this one never raises)
         return name
     return None
-
-
-def looks_like_hub_id(name: PathLike) -> bool:
-    if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name):
-        return False
-    return not Path(name).parent.exists()
-
-
-def download(repository: str, patterns: list[str]) -> Path:
-    hub = require("huggingface_hub", "hub")
-    try:
-        return Path(hub.snapshot_download(repository, allow_patterns=patterns))
-    except Exception as error:  # the hub client raises its HTTP library's errors as well as its own
-        cause = one_line(error)[:200]
-        raise InputError(
-            f"{repository} is not a local path, and the hub did not serve it: {cause}"
-        ) from error

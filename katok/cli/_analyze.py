@@ -7,12 +7,13 @@ from typing import Annotated
 import tyro
 
 from .._base import Rows
+from ._eval_options import Resizing
 from ._options import Output, Scoring, usual_frames
 from ._results import report
 
 
 @dataclass(frozen=True, kw_only=True)
-class Arguments(Scoring):
+class Arguments(Resizing, Scoring):
     """Writes report.html, and its data as CSV."""
 
     output: Output

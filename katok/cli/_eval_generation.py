@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._base import InputError, check_range
-from ._options import DataSet, Generating, OptionalOutput
+from ._eval_options import Resizing
+from ._options import Generating, OptionalOutput
 from ._results import report
 
 if TYPE_CHECKING:
@@ -15,19 +16,23 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Arguments(Generating, DataSet):
+class Arguments(Generating, Resizing):
     """Scores a generator against a real data set. Samples take the real clips' classes and token counts."""
 
     size: str | None = None
     """By default, as with --frames, what the generator makes."""
+    start: int | None = None  # type: ignore[assignment]
+    """The first frame of every real clip. By default each starts at random, as --seed decides."""
     i3d: str | None = None
-    """StyleGAN-V's i3d_torchscript.pt: a path, or a hub id as REPO:FILE."""
+    """StyleGAN-V's i3d_torchscript.pt: a path, or a hub id as REPO:FILE or REPO@REVISION:FILE."""
     samples: int = 5000
-    """How many videos to generate."""
+    """How many videos to generate. With 0, --mask-fvd runs alone."""
     tokens: int | None = None
     """One budget for all samples."""
     mask_fvd: bool = False
     """Also the FVD of predicted, flipped and random masks against true ones."""
+    mask_clips: int = 2048
+    """How many clips --mask-fvd takes on each side, if there are enough."""
     flips: tuple[float, ...] = ()
     """Also gFVD on true masks with these shares of their cells flipped; the paper has 0 0.01 0.02 0.05 0.1."""
     checkpoints: Path | None = None
@@ -60,7 +65,9 @@ def _check(args: Arguments) -> None:
     from .._base import require
     from ..train import checkpoints_of
 
-    check_range("samples", args.samples, 1)
+    masks_alone = args.mask_fvd and not args.flips and not args.checkpoints
+    check_range("samples", args.samples, 0 if masks_alone else 1)
+    check_range("mask_clips", args.mask_clips, 2)
     for share in args.flips:
         check_range("flips", share, 0, 1)
     args.check_output(args.output)
@@ -72,12 +79,15 @@ def _check(args: Arguments) -> None:
 
 def _real_set(args: Arguments, sampler: "Sampler", i3d: "FeatureNetwork") -> "RealSet":
     """Reads the real clips at the size that the generator makes."""
-    from ..evaluate import check_frames_for_fvd, real_set
+    from ..evaluate import Reading, check_frames_for_fvd, real_set
 
     axes = zip(sampler.generator.config.grid, sampler.tokenizer.config.patch, strict=True)
     frames, height, width = (cells * step for cells, step in axes)
     check_frames_for_fvd(frames)
-    sweep = replace(args, size=args.size or f"{height}x{width}").sweep(sampler.ranks, frames)
+    settled = replace(args, size=args.size or f"{height}x{width}", start=args.start or 0)
+    sweep = settled.sweep(sampler.ranks, frames)
+    if args.start is None:  # a clip's first frames are the very ones that a latent cache holds
+        sweep = replace(sweep, reading=Reading(args.resize, start_seed=args.seed))
     if sweep.shape != (frames, height, width):
         raise InputError(
             f"the generator makes {frames} frames of {height}x{width}, so real clips must be read so"
@@ -101,14 +111,18 @@ def run(args: Arguments) -> None:
             )
 
         real = _real_set(args, sampler, i3d)
-        result = {
+        result: dict[str, Any] = {
             "clips": len(real.labels),
+            "resize": args.resize,
+            "real_start": "random" if args.start is None else args.start,
+            "seed": args.seed,
             "real_features_cached": real.cached,
             "samples": args.samples,
         }
-        result |= gfvd(sampler, i3d, real, args.samples, args.tokens)
+        if args.samples:
+            result |= gfvd(sampler, i3d, real, args.samples, args.tokens)
         tables = {
-            "mask_fvd": mask_fvd(sampler, i3d, real) if args.mask_fvd else [],
+            "mask_fvd": mask_fvd(sampler, i3d, real, args.mask_clips) if args.mask_fvd else [],
             "flips": gfvd_with_flips(sampler, i3d, real, args.samples, args.flips),
             "checkpoints": _over_checkpoints(args, sampler, i3d, real) if args.checkpoints else [],
             "skipped": real.skipped,

@@ -3,17 +3,19 @@
 import functools
 import time
 from dataclasses import dataclass
+from typing import Any
 
+from ._eval_options import Resizing
 from ._options import USUAL_FRAMES, OptionalOutput, Scoring, usual_frames
 from ._results import report
 
 
 @dataclass(frozen=True, kw_only=True)
-class Arguments(Scoring):
+class Arguments(Resizing, Scoring):
     """Scores a tokenizer on the start of each clip. It streams, and runs under torchrun."""
 
     model: str = "tiny"
-    """A bundled name, a folder or a hub id."""
+    """A bundled name, a folder, or a hub id as REPO or REPO@REVISION."""
     baseline: str | None = None
     """Score this fixed-rate video VAE instead: a diffusers folder or hub id."""
     output: OptionalOutput = None
@@ -27,20 +29,21 @@ def run(args: Arguments) -> None:
     args.check_output(args.output)
     with join(args.device) as ranks:
         codec: Codec
+        details: dict[str, Any]
         if args.baseline:
             codec = DiffusersVAE(args.baseline, ranks.device, args.placement()["dtype"])
-            frames = USUAL_FRAMES
-            backend = "diffusers"
+            sweep = args.sweep(ranks, USUAL_FRAMES)
+            padded = "x".join(map(str, codec.padded(sweep.shape)))
+            details = {"backend": "diffusers", "padded_to": padded}
         else:
             model = args.load_tokenizer(args.model, ranks.device)
             codec = functools.partial(round_trip, model, budget=args.tokens)
-            frames = usual_frames(model)
-            backend = model.ops.name(ranks.device.type)
-        sweep = args.sweep(ranks, frames)
+            sweep = args.sweep(ranks, usual_frames(model))
+            details = {"backend": model.ops.name(ranks.device.type)}
         started = time.perf_counter()
         result = {"model": args.baseline or args.model} | score_reconstruction(
             codec, sweep, args.scorer(sweep)
         )
-        result |= {"seconds": time.perf_counter() - started, "backend": backend}
+        result |= {"seconds": time.perf_counter() - started} | details
         if ranks.first:
             report(result, args.json, args.output, tables=("per_clip", "skipped"))

@@ -1,5 +1,6 @@
 """Choosing a command, and turning failures into one line."""
 
+import contextlib
 import importlib
 import io
 import os
@@ -46,9 +47,12 @@ def _dispatch(arguments: list[str]) -> None:
         words = name.split()
         if arguments[: len(words)] == words:
             from ._parsing import parse
+            from ._results import only_the_result
 
             command = importlib.import_module(f"._{'_'.join(words)}", __package__)
-            command.run(parse(command.Arguments, f"katok {name}", arguments[len(words) :]))
+            args = parse(command.Arguments, f"katok {name}", arguments[len(words) :])
+            with only_the_result() if getattr(args, "json", False) else contextlib.nullcontext():
+                command.run(args)
             return
     if arguments == ["--version"]:
         print(f"katok {importlib.import_module('katok').__version__}")

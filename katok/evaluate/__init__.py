@@ -1,10 +1,12 @@
 """Metrics, analyses and plots."""
 
 from ._analysis import TABLES, analyze
-from ._codecs import Codec, DiffusersVAE, round_trip
+from ._baselines import DiffusersVAE
+from ._codecs import Codec, round_trip
 from ._features import FeatureNetwork, check_frames_for_fvd
 from ._generation import RealSet, gfvd, gfvd_with_flips, mask_fvd, real_set
 from ._plots import plot_training_time
+from ._reading import Reading
 from ._reconstruction import Scorer, score_reconstruction
 from ._report import write_report
 from ._sweep import Sweep
@@ -14,6 +16,7 @@ __all__ = [
     "Codec",
     "DiffusersVAE",
     "FeatureNetwork",
+    "Reading",
     "RealSet",
     "Scorer",
     "Sweep",

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .._base import Rows, random_for
 from ..codec import compression, encode_windows, plan
-from ..data import Clip, load
+from ..data import Clip
 from ..tokenizer import KATok, TokenizerConfig, Triple
-from ..video import Selection, above, masked, psnr, strip, to_float, to_pixels
+from ..video import above, masked, psnr, strip, to_float, to_pixels
 from ._codecs import round_trip
 from ._entropy import entropies
 from ._reconstruction import Score, Scorer, summarize
@@ -62,20 +62,14 @@ def analyze(
         scores = [
             scorer.score(clip, pixels, round_trip(each, pixels, budget)) for each in models.values()
         ]
-        scores[0].row.update(entropies(pixels))
+        scores[0].row.update(entropies(to_pixels(pixels)))
         if clip not in in_curves:
             return _Visit(clip, scores, [], [])
-        shapes = usual_shapes(sweep.shape)
-        return _Visit(
-            clip,
-            scores,
-            budget_curve(model, clip, pixels),
-            scaling(model, clip, sweep.selection, shapes),
-        )
+        return _Visit(clip, scores, budget_curve(model, clip, pixels), scaling(model, clip, sweep))
 
     visits, skipped = sweep.run("analysing", visit)
     analysis = Analysis(
-        sweep.clips.name, _tables(models, visits, sweep.shape) | {"skipped": list(skipped)}
+        sweep.clips.name, _tables(models, visits, sweep) | {"skipped": list(skipped)}
     )
 
     if sweep.ranks.first:
@@ -87,15 +81,15 @@ def analyze(
     return analysis
 
 
-def _tables(models: dict[str, KATok], visits: list[_Visit], shape: Triple) -> dict[str, Rows]:
+def _tables(models: dict[str, KATok], visits: list[_Visit], sweep: Sweep) -> dict[str, Rows]:
     summaries = []
     for number, name in enumerate(models):
         scores = [visit.scores[number] for visit in visits]
-        summaries.append({"model": name} | summarize(scores, shape))
+        summaries.append({"model": name} | summarize(scores, sweep))
 
     channels = next(iter(models.values())).config.latent_channels
     shapes = _means(
-        [row for visit in visits for row in visit.scaling], ("frames", "height", "width")
+        [row for visit in visits for row in visit.scaling], ("frames", "height", "width", "passes")
     )
     for row in shapes:
         row["compression"] = compression(
@@ -179,16 +173,28 @@ def budget_curve(model: KATok, clip: Clip, pixels: Tensor) -> Rows:
     return rows
 
 
-def scaling(model: KATok, clip: Clip, selection: Selection, shapes: Sequence[Triple]) -> Rows:
-    """Counts the tokens at other sizes and lengths. A clip too short for a shape is left out of that shape."""
+def scaling(model: KATok, clip: Clip, sweep: Sweep) -> Rows:
+    """Counts the tokens at other sizes and lengths. A clip too short for a shape is left out of that shape.
+
+    Where a shape takes several passes they do not overlap, since that would count some pixels twice.
+    """
+    abutting = replace(model.config, overlap=(0, 0, 0))
     rows = []
-    for frames, height, width in shapes:
-        layout = plan(model.config, frames, height, width)
-        for pixels in load(clip, replace(selection, size=(height, width), frames=frames)).runs:
-            tokens = sum(
-                window.token_count for window in encode_windows(model, layout, pixels.unbind(1))
-            )
-            rows.append({"frames": frames, "height": height, "width": width, "tokens": tokens})
+    for frames, height, width in usual_shapes(sweep.shape):
+        pixels = sweep.read(clip, (frames, height, width))
+        if pixels is None:
+            continue
+        layout = plan(abutting, frames, height, width)
+        windows = list(encode_windows(model, layout, pixels.unbind(1)))
+        rows.append(
+            {
+                "frames": frames,
+                "height": height,
+                "width": width,
+                "passes": sum(len(window.tiles) for window in windows),
+                "tokens": sum(window.token_count for window in windows),
+            }
+        )
     return rows
 
 
@@ -210,11 +216,13 @@ def _examples(
 ) -> list[Example]:
     examples = []
     for visit in visits:
-        for pixels in load(visit.clip, sweep.selection).runs:
-            coded = round_trip(model, pixels, budget, with_mask=True)
-            assert coded.kept is not None
-            picture = above(
-                strip(pixels), strip(masked(pixels, coded.kept)), strip(to_pixels(coded.video))
-            )
-            examples.append(Example(visit.scores[0].row, picture))
+        clip = sweep.read(visit.clip, sweep.shape)
+        if clip is None:
+            continue
+        coded = round_trip(model, clip, budget, with_mask=True)
+        assert coded.kept is not None
+        pixels = to_pixels(clip)
+        reconstruction = to_pixels(coded.video).cpu()
+        picture = above(strip(pixels), strip(masked(pixels, coded.kept)), strip(reconstruction))
+        examples.append(Example(visit.scores[0].row, picture))
     return examples

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._base import InputError, atomic_file, make_folder, random_for, to_plain
 from .._store import read_tensors, write_tensors
 from ..data import Clip, encode_clips
-from ..generator import Sampler, class_numbers, top_cells
+from ..generator import Sampler, class_numbers, predicted_masks, top_cells
 from ._features import FeatureNetwork
 from ._metrics import frechet_distance
 from ._sweep import Skipped, Sweep
@@ -53,10 +53,17 @@ def _stamp(clip: Clip) -> tuple:
 
 
 def _cache_key(sweep: Sweep, i3d: FeatureNetwork, tokenizer_hash: str) -> str:
-    """Gives a name that changes with any file's size or date, the frames read, or either network."""
+    """Gives a name that changes with any file's size or date, the frames read and their resize, or either network."""
     stamps = [_stamp(clip) for clip in sweep.clips.clips]
     described = json.dumps(
-        [_VERSION, stamps, to_plain(sweep.selection), i3d.digest, tokenizer_hash]
+        [
+            _VERSION,
+            stamps,
+            to_plain(sweep.selection),
+            to_plain(sweep.reading),
+            i3d.digest,
+            tokenizer_hash,
+        ]
     )
     return hashlib.sha256(described.encode()).hexdigest()[:24]
 
@@ -192,15 +199,21 @@ def gfvd_with_flips(
     return rows
 
 
-def mask_fvd(sampler: Sampler, i3d: FeatureNetwork, real: RealSet) -> list[dict[str, Any]]:
-    """Scores masks as videos. One half of the real set keeps its true masks, and the other half's are varied."""
+def mask_fvd(
+    sampler: Sampler, i3d: FeatureNetwork, real: RealSet, most: int
+) -> list[dict[str, Any]]:
+    """Scores masks as videos, on two disjoint sets of up to `most` real clips each.
+
+    One set keeps its true masks, and the other's are varied.
+    """
     ranks = sampler.ranks
-    order = chosen(real, len(real.labels), sampler.seed)
-    fixed, varied = order.tensor_split([len(order) // 2])
+    clips = min(most, len(real.labels) // 2)
+    if not clips:
+        raise InputError("the masks' FVD needs at least 2 real clips")
+    fixed, varied = chosen(real, 2 * clips, sampler.seed).chunk(2)
     true = real.masks[varied]
 
-    batches = sampler.batches(real.labels[varied], budgets(sampler, true))
-    predicted = [samples.mask.cpu() for _, samples in batches if samples.mask is not None]
+    predicted = list(predicted_masks(sampler, real.labels[varied], budgets(sampler, true)))
     random = random_for(sampler.seed, "masks")
     scattered = top_cells(
         torch.rand(true.flatten(1).shape, generator=random), true.flatten(1).sum(1)
@@ -219,7 +232,6 @@ def mask_fvd(sampler: Sampler, i3d: FeatureNetwork, real: RealSet) -> list[dict[
     reference = features(real.masks[fixed])
     rows = []
     for name, masks in sources.items():
-        rows.append(
-            {"masks": name, "fvd": frechet_distance(reference, features(masks), "the masks' FVD")}
-        )
+        distance = frechet_distance(reference, features(masks), "the masks' FVD")
+        rows.append({"masks": name, "clips": clips, "fvd": distance})
     return rows

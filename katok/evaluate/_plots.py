@@ -52,11 +52,17 @@ def histogram(clips: Rows) -> bytes:
     return png(made)
 
 
+def _shape_label(row: dict[str, Any]) -> str:
+    passes = "1 pass" if row["passes"] == 1 else f"{row['passes']} passes"
+    return f"{row['height']}×{row['width']}\n×{row['frames']}\n{passes}"
+
+
 def scaling(rows: Rows) -> bytes:
     made, axes = figure(2)
-    shapes = [f"{row['height']}×{row['width']}\n×{row['frames']}" for row in rows]
+    shapes = [_shape_label(row) for row in rows]
+    colours = ["tab:blue" if row["passes"] == 1 else "silver" for row in rows]
     for panel, name in zip(axes, ("tokens", "compression"), strict=True):
-        bars = panel.bar(shapes, column(rows, name))
+        bars = panel.bar(shapes, column(rows, name), color=colours)
         panel.bar_label(bars, fmt="%.0f")
         panel.set(ylabel=name)
         panel.tick_params(axis="x", labelsize=8)

@@ -11,7 +11,7 @@ from .._base import InputError
 from ..codec import compression
 from ..data import Clip
 from ..losses import LPIPS
-from ..video import psnr, to_float, to_pixels
+from ..video import psnr, to_float
 from ._codecs import Codec, Coded
 from ._features import FeatureNetwork, check_frames_for_fvd
 from ._metrics import frechet_distance, ssim
@@ -69,14 +69,14 @@ class Scorer:
             row["lpips"] = float(self._lpips(reconstruction, video))
         features = {}
         for name, network in self._networks.items():
-            features[name] = (network(pixels), network(to_pixels(coded.video)))
+            features[name] = (network(pixels), network(coded.video))
         return Score(row, features)
 
 
-def summarize(scores: Sequence[Score], shape: Sequence[int]) -> dict[str, Any]:
+def summarize(scores: Sequence[Score], sweep: Sweep) -> dict[str, Any]:
     """Gives the means over clips. Compression is that of the mean token count, as in the paper."""
     rows = [score.row for score in scores]
-    frames, height, width = shape
+    frames, height, width = sweep.shape
     averaged: list[str] = [name for name in ("tokens", "psnr", "ssim", "lpips") if name in rows[0]]
     means = {name: statistics.fmean(row[name] for row in rows) for name in averaged}
     summary: dict[str, Any] = {
@@ -84,6 +84,7 @@ def summarize(scores: Sequence[Score], shape: Sequence[int]) -> dict[str, Any]:
         "frames": frames,
         "height": height,
         "width": width,
+        "resize": sweep.reading.resize,
         "max_tokens": rows[0]["max_tokens"],
         "channels": rows[0]["channels"],
         "compression": compression(frames * height * width, means["tokens"], rows[0]["channels"]),
@@ -99,7 +100,7 @@ def score_reconstruction(codec: Codec, sweep: Sweep, scorer: Scorer) -> dict[str
     scores, skipped = sweep.run(
         "scoring", lambda clip, pixels: scorer.score(clip, pixels, codec(pixels))
     )
-    return summarize(scores, sweep.shape) | {
+    return summarize(scores, sweep) | {
         "per_clip": [score.row for score in scores],
         "skipped": skipped,
     }

@@ -23,6 +23,10 @@ th:first-child, td:first-child { text-align: left; min-width: 12em; overflow-wra
 img { max-width: 100% } figure { display: inline-block; width: 32%; margin: 0 1% 1em 0; vertical-align: top }
 figcaption { font-size: 13px; overflow-wrap: anywhere }
 """
+_PASSES_NOTE = (
+    "<p>A grey bar is a shape that is too large for one pass. Its passes are encoded apart, with no overlap,"
+    " so it cannot show what the model would save on the whole.</p>"
+)
 _MAX_ROWS = 200
 _PICTURE_SIDE = 1024
 
@@ -86,7 +90,7 @@ def _sections(analysis: Analysis) -> Iterator[tuple[str, str]]:
     yield "Token counts", _image(_plots.histogram(tables["clips"]), "histogram")
     if tables["scaling"]:
         chart = _image(_plots.scaling(tables["scaling"]), "bar charts")
-        yield "Resolution and length", chart + _table(tables["scaling"], "scaling")
+        yield "Resolution and length", chart + _PASSES_NOTE + _table(tables["scaling"], "scaling")
     if tables["budgets"]:
         yield "PSNR against token budget", _image(_plots.budgets(tables["budgets"]), "line chart")
     if analysis.best:

@@ -1,17 +1,26 @@
 """Visiting every clip of a data set once, on any number of ranks."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from torch import Tensor
 
-from .._base import InputError, Ranks, progress, warn
-from ..data import Clip, ClipSet, load_all
+from .._base import InputError, Ranks, one_line, progress, warn
+from ..data import Clip, ClipSet, prefetched
 from ..video import Selection
+from ._reading import Reading, read_clip
 
 Result = TypeVar("Result")
 Skipped = list[dict[str, str]]
+
+
+def _read_or_explain(clip: Clip, selection: Selection, reading: Reading) -> Tensor | str:
+    try:
+        return read_clip(clip, selection, reading)
+    except (InputError, OSError) as error:
+        return one_line(error)
 
 
 @dataclass(frozen=True)
@@ -20,22 +29,33 @@ class Sweep:
     selection: Selection
     ranks: Ranks
     workers: int = 0
+    reading: Reading = field(default_factory=Reading)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         assert self.selection.frames and self.selection.size
         return self.selection.frames, *self.selection.size
 
+    def read(self, clip: Clip, shape: tuple[int, int, int]) -> Tensor | None:
+        """Reads one clip as `run` does, but in this shape. Gives None if it cannot."""
+        selection = replace(self.selection, frames=shape[0], size=shape[1:])
+        pixels = _read_or_explain(clip, selection, self.reading)
+        return None if isinstance(pixels, str) else pixels
+
     def run(
         self, what: str, visit: Callable[[Clip, Tensor], Result]
     ) -> tuple[list[Result], Skipped]:
-        """Calls `visit(clip, uint8 (3, T, H, W))` for each clip. Gives the results in order, and the clips skipped."""
+        """Calls `visit(clip, pixels)` for each clip. Gives the results in order, and the clips skipped."""
         ranks = self.ranks
-        share = self.clips.clips[ranks.rank :: ranks.size]
-        outcomes = []
+        share = list(self.clips.clips[ranks.rank :: ranks.size])
+        read = functools.partial(_read_or_explain, selection=self.selection, reading=self.reading)
+        outcomes: list[tuple[list[Result], str | None]] = []
         with progress(what, len(share), show=ranks.first) as advance:
-            for clip, runs, problem in load_all(share, self.selection, self.workers):
-                outcomes.append(([visit(clip, run) for run in runs], problem))
+            for clip, pixels in zip(share, prefetched(read, share, self.workers), strict=True):
+                if isinstance(pixels, str):
+                    outcomes.append(([], pixels))
+                else:
+                    outcomes.append(([visit(clip, pixels)], None))
                 advance()
 
         results: list[Result] = []

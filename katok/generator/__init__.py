@@ -5,6 +5,7 @@ from ._config import GeneratorConfig
 from ._flow import interpolate
 from ._generator import Generator, load_generator
 from ._labels import class_numbers
+from ._masks import predicted_masks
 from ._networks import Query
 from ._sample_files import SampleJob, write_samples
 from ._sampler import Sampler
@@ -24,6 +25,7 @@ __all__ = [
     "interpolate",
     "load_generator",
     "positions_of",
+    "predicted_masks",
     "read_generator_config",
     "sit_flops",
     "stored_generator_config",

@@ -12,7 +12,6 @@ from .._base import InputError, build
 from .._store import renamed
 from ._config import POSITION_CHANNELS, GeneratorConfig, Size
 
-STATISTICS = "latent_stats.safetensors"
 _RENAMES = (
     (r"^(?!position_prior\.)", "content."),
     (r"^position_prior\.", "prior."),

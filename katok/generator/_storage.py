@@ -8,6 +8,7 @@ from .._base import PathLike
 from .._nn import Model
 from .._store import (
     CONFIG_FILE,
+    STATISTICS_FILE,
     assemble,
     config_values,
     locate,
@@ -33,7 +34,7 @@ def load(
     config = read_generator_config(source)
     weights = read_tensors(found.weights)
     if _release.has_release_names(weights):
-        latent_stats = read_tensors(Path(statistics or found.folder / _release.STATISTICS))
+        latent_stats = read_tensors(Path(statistics or found.folder / STATISTICS_FILE))
         weights = _release.convert_weights(weights, latent_stats, config, config_values(source))
     return assemble(lambda: make(config), weights, found.weights)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from .._base import InputError, one_line, require
 from .._nn import Ops, init_truncated_normal
-from .._store import find_weights
+from .._store import find_folder
 from ..tokenizer import Decoder, TokenizerConfig, Triple, pack_soft, soft_attention_mask
 from ._frozen import IMAGENET, frozen, standardized
 
@@ -31,7 +32,12 @@ class Teacher(nn.Module):
         super().__init__()
         how = f"set {setting} to facebook/vjepa2-vith-fpc64-256, or to a folder that holds a copy of it"
         transformers = require("transformers", "train")
-        folder = find_weights(source, "V-JEPA 2", how, folders=("",))
+
+        def check(config: dict[str, Any]) -> None:
+            if config.get("model_type", "vjepa2") != "vjepa2":
+                raise InputError(f"{source} holds a {config['model_type']}, not V-JEPA 2: {how}")
+
+        folder = find_folder(source, "V-JEPA 2", how, stem="model", check=check)
         transformers.logging.disable_progress_bar()
         try:
             options = {"local_files_only": True, "use_safetensors": True, "dtype": torch.float32}

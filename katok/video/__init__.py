@@ -4,6 +4,7 @@ from ._drawing import SHAPE_CLASSES, blank_and_busy_clip, demo_clip, shape_clip
 from ._names import IMAGE_SUFFIXES, VIDEO_SUFFIXES, frame_names, natural_order, suffix_of
 from ._opening import open_file, open_source
 from ._pictures import above, beside, masked, strip
+from ._plain_resize import plain_resize
 from ._probing import ANIMATION_SUFFIXES, is_animated, is_moving
 from ._psnr import psnr, psnr_of, squared_error
 from ._reader import Selection, SizeLike, iter_video, parse_size, read_video, select, to_float
@@ -42,6 +43,7 @@ __all__ = [
     "open_source",
     "parse_size",
     "pictures",
+    "plain_resize",
     "psnr",
     "psnr_of",
     "read_video",

@@ -24,7 +24,7 @@ class VideoFeatures(torch.nn.Module):
             and resize
             and return_features
             and x.shape[1] == 3
-            and x.shape[2] > 8
+            and x.shape[2] >= 10
             and x.is_floating_point()
         )
         return F.adaptive_avg_pool3d(x, (2, 2, 2)).flatten(1)

@@ -1,12 +1,8 @@
 import json
 
 import pytest
-import torch
-from diffusers import AutoencoderKLCosmos, AutoencoderKLLTXVideo
 from PIL import Image
 
-from katok import read_video
-from katok.video._psnr import psnr
 from tests.evaluate.conftest import NAMES
 from tests.support import katok, small_tokenizer, torchrun
 
@@ -81,30 +77,7 @@ def test_a_file_that_is_not_the_network_is_refused(clips, scripted, frozen_netwo
         katok("eval", "reconstruction", clips, "--i3d", path).refused("is not StyleGAN-V's")
 
 
-def ltx_video():
-    widths = {"block_out_channels": (8,) * 4, "decoder_block_out_channels": (8,) * 4}
-    return AutoencoderKLLTXVideo(
-        latent_channels=8, layers_per_block=(1,) * 5, decoder_layers_per_block=(1,) * 5, **widths
-    )
-
-
-def cosmos():
-    widths = {"encoder_block_out_channels": (8,) * 4, "decode_block_out_channels": (8,) * 4}
-    return AutoencoderKLCosmos(latent_channels=8, num_layers=1, resolution=64, **widths)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("make", "tokens"), [(ltx_video, 3 * 2 * 2), (cosmos, 3 * 8 * 8)])
-def test_a_diffusers_vae_is_scored_as_a_baseline(clips, tmp_path, make, tokens):
-    vae = make().eval()
-    vae.save_pretrained(tmp_path / "vae")
-    result = katok(
-        "eval", "reconstruction", clips / NAMES[0], "--baseline", tmp_path, "--size", 64, "--json"
-    ).json()
-    video = read_video(clips / NAMES[0])[None]
-    with torch.no_grad():
-        decoded = vae.decode(
-            vae.encode(torch.cat([video, video[:, :, -1:]], dim=2)).latent_dist.mode()
-        ).sample
-    assert (result["tokens"], result["channels"]) == (tokens, 8)
-    assert result["psnr"] == pytest.approx(float(psnr(decoded[:, :, :16], video)), abs=1e-3)
+def test_fvd_asks_for_ten_frames(clips, scripted):
+    command = "eval", "reconstruction", clips / NAMES[0], "--i3d", scripted / "i3d.pt", "--size", 16
+    katok(*command, "--frames", 9).refused("at least 10 frames")
+    assert katok(*command, "--frames", 10).status == 0

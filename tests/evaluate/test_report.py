@@ -3,7 +3,9 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+import torch
 
+from katok import KATok, read_video
 from tests.evaluate.conftest import NAMES
 from tests.support import katok, small_tokenizer
 
@@ -65,6 +67,18 @@ def test_the_tables_hold_the_measurements(report):
         ("32", "64", "2"),
         ("64", "64", "1"),
     ]
+
+
+def test_the_length_chart_counts_no_frame_twice(report, clips):
+    longest = table(report / "scaling.csv")[-1]
+    windows = torch.stack(read_video(clips / NAMES[2], frames=64).split(16, dim=1))
+    tokens = KATok.from_pretrained("tiny").encode(windows)
+    assert (longest["passes"], float(longest["tokens"])) == ("4", len(tokens.values))
+
+
+def test_the_report_names_its_resize(report):
+    assert table(report / "models.csv")[0]["resize"] == "antialiased"
+    assert "antialiased" in Page(report / "report.html").texts
 
 
 def test_several_models_make_the_ablation_and_lambda_tables(clips, tmp_path):
