@@ -6,6 +6,8 @@ import time
 import torch
 import torch.nn.functional as F
 
+_GPU_MATMUL_SIZE = 8192
+
 
 def now(device: torch.device) -> float:
     if device.type == "cuda":
@@ -18,7 +20,7 @@ def matmul_rate(
 ) -> float:
     """Measures the FLOPS of a large square matmul, by PyTorch's fastest route. Utilisation is a share of this."""
     if device.type == "cuda":
-        size = 8192
+        size = _GPU_MATMUL_SIZE
     elif dtype == torch.float32:
         size = (
             1024 if torch.get_num_threads() == 1 else 2048

@@ -10,7 +10,7 @@ from katok_kernels.linear import linear
 from .._base import InputError
 
 _FOR_ALL = ("cpu", "triton", "reference")
-_FOR_ATTENTION = ("flash_attn", "xformers")
+_FOR_ATTENTION = ("torch", "flash_attn", "xformers")
 _FOR_COMPACTION = ("cuda",)
 BACKENDS = (*_FOR_ALL, *_FOR_ATTENTION, *_FOR_COMPACTION)
 
@@ -22,7 +22,7 @@ class Ops:
         if backend is not None:
             if backend not in BACKENDS:
                 raise InputError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}")
-            if not (status := kernels.backends()[backend]):
+            if not (status := kernels.backends(backend)[backend]):
                 raise kernels.BackendUnavailable(
                     f"backend {backend!r} is unavailable: {status.detail}"
                 )
@@ -47,4 +47,4 @@ class Ops:
         fastest = {"cpu": "cpu", "cuda": "triton"}.get(device_type, "reference")
         if self.backend in (*_FOR_ALL, *_FOR_ATTENTION):
             return self.backend
-        return fastest if kernels.backends()[fastest] else "reference"
+        return fastest if kernels.backends(fastest)[fastest] else "reference"

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ._backends import OUTSIDE
 from .attention._op import Options, attention, varlen_attention
 from .compact._op import gate_compact
 from .compact._reference import hard_gate
@@ -150,7 +151,7 @@ class Attention(nn.Module):
         self.output = nn.Linear(width, width, bias)
         self.norms = nn.ModuleList()  # that of the queries, then that of the keys
         if qk_norm:
-            norm_backend = None if backend in ("flash_attn", "xformers") else backend
+            norm_backend = None if backend in OUTSIDE else backend
             self.norms.extend(
                 RoPE3D(width // heads, norm=True, backend=norm_backend) for _ in range(2)
             )

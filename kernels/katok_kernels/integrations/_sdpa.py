@@ -1,6 +1,8 @@
 """PyTorch's scaled_dot_product_attention on our kernels, as a function and as a patch."""
 
 import contextlib
+import functools
+import types
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 
 from .._backends import check_named
 from ..attention._op import BACKENDS
@@ -21,6 +23,20 @@ _PYTORCHS = F.scaled_dot_product_attention
 _CALLERS = frozenset(
     {F.multi_head_attention_forward, Tensor.backward, torch.autograd.backward, torch.autograd.grad}
 )
+
+
+@functools.cache
+def _body_of(caller: Any) -> Callable[..., Any]:
+    """A copy of one of `_CALLERS` that does not hand itself to the mode again.
+
+    `torch.overrides.redispatch_function` does this too, but older releases of PyTorch lack it.
+    """
+    checks = dict.fromkeys(("has_torch_function", "has_torch_function_unary"), lambda _: False)
+    body = types.FunctionType(
+        caller.__code__, caller.__globals__ | checks, None, caller.__defaults__
+    )
+    body.__kwdefaults__ = caller.__kwdefaults__
+    return body
 
 
 def scaled_dot_product_attention(
@@ -103,7 +119,7 @@ class _Patch(TorchFunctionMode):
         self.calls = SdpaCalls()
 
     def __torch_function__(
-        self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
+        self, func: Callable, _: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         kwargs = kwargs or {}
         if func is _PYTORCHS:
@@ -113,7 +129,7 @@ class _Patch(TorchFunctionMode):
                 return out
         elif func in _CALLERS and not torch.compiler.is_dynamo_compiling():
             with self:
-                return redispatch_function(func, types, args, kwargs)
+                return _body_of(func)(*args, **kwargs)
         return func(*args, **kwargs)
 
 
