@@ -16,6 +16,7 @@ class Bitstream:
         self.gaps_lose_frames = gaps_lose_frames  # after a lost piece, which only the stamps show
         self.irregular = False  # only decoding can tell which packets give frames
         self.has_split_frames = False  # some frames come as two packets, one for each field
+        self.is_disposable = False  # of the latest packet: no other one needs it
 
     def starts_frame(self, packet: av.Packet) -> bool:
         """Returns whether a frame that is shown starts in this packet."""

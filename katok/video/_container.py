@@ -8,6 +8,7 @@ from fractions import Fraction
 from typing import BinaryIO
 
 import av
+import numpy as np
 
 from .._base import InputError, limits, warn
 from ._cropping import declared_crop
@@ -46,7 +47,8 @@ class Container(Source):
         self.size = self._display.size
         limits.check_frame_size(name, *self.size)
 
-        self._reorders = scan.reorders
+        # Stamps in the order of decoding show only in the frame after a key frame.
+        self._proof = 2 if scan.reorders else 1
         self._orphans = _orphans(scan)
         self.count = 0
         predicted = None if self.damage else predict_index(scan)
@@ -87,9 +89,12 @@ class Container(Source):
         may_seek = start < self.count == self._index.count  # no whole read has disproved the index
         keys = self._index.keys_before(start, _KEYS_TRIED) if may_seek else []
         for key_frame, key in keys:
-            with contextlib.closing(self._from_key(key)) as frames:
-                checked = self._checked(frames, key_frame)
-                wanted = itertools.islice(checked, start - key_frame, None)
+            unneeded = self._index.disposable(key_frame + self._proof, start)
+            if key_frame == 0 and not unneeded:  # there is nothing to save
+                break
+            with contextlib.closing(self._from_key(key, unneeded)) as frames:
+                checked = self._checked(frames, key_frame, unneeded)
+                wanted = itertools.islice(checked, start - key_frame - len(unneeded), None)
                 first = next(wanted, None)
                 if first is None or self.damage != known:
                     self.damage = known  # the miss is no fault of the file
@@ -102,14 +107,15 @@ class Container(Source):
             break
         yield from itertools.islice(self._from_beginning(), start, None)
 
-    def _checked(self, frames: Iterator[av.VideoFrame], key_frame: int) -> Iterator[av.VideoFrame]:
+    def _checked(
+        self, frames: Iterator[av.VideoFrame], key_frame: int, unneeded: set[int]
+    ) -> Iterator[av.VideoFrame]:
         """Yields the frames from a key frame on, for as long as they are what the index expects."""
         assert self._index.packets is not None
         expected = self._index.packets[key_frame:]
-        # Stamps in the order of decoding show only in the frame after the key frame.
-        proof = 2 if self._reorders else 1
-        first_frames = list(itertools.islice(frames, proof))
-        if [frame.pts for frame in first_frames] != expected[:proof].tolist():
+        expected = expected[~np.isin(expected, list(unneeded))]
+        first_frames = list(itertools.islice(frames, self._proof))
+        if [frame.pts for frame in first_frames] != expected[: self._proof].tolist():
             return
         if not first_frames[0].key_frame:  # the container only said it was
             return
@@ -130,16 +136,16 @@ class Container(Source):
             self.damage = self.damage or "some frames cannot be decoded"
         self.count = count
 
-    def _from_key(self, key: KeyPacket) -> Generator[av.VideoFrame, None, None]:
+    def _from_key(self, key: KeyPacket, unneeded: set[int]) -> Generator[av.VideoFrame, None, None]:
         with demuxing(self._file, self.name) as demuxer:
             packets = _seek(demuxer, key)
             if packets is not None:
-                yield from self._decode(demuxer, _resumed(packets, key))
+                yield from self._decode(demuxer, _resumed(packets, key, unneeded))
                 return
         # The container cannot find the packet, so count up to it. That still decodes nothing.
         with demuxing(self._file, self.name) as demuxer:
             packets = itertools.islice(demuxer.packets(), key.number, None)
-            yield from self._decode(demuxer, _resumed(packets, key))
+            yield from self._decode(demuxer, _resumed(packets, key, unneeded))
 
     def _decode(self, demuxer: Demuxer, packets: _Numbered) -> Iterator[av.VideoFrame]:
         """Yields frames whose `pts` is the number of their packet."""
@@ -186,13 +192,14 @@ def _seek(demuxer: Demuxer, key: KeyPacket) -> Iterator[av.Packet] | None:
     return None
 
 
-def _resumed(packets: Iterable[av.Packet], key: KeyPacket) -> _Numbered:
+def _resumed(packets: Iterable[av.Packet], key: KeyPacket, unneeded: set[int]) -> _Numbered:
     """Numbers the packets from `key` on, and gives the first what the skipped ones carried."""
     for number, packet in enumerate(packets, key.number):
         if number == key.number:
             for side_data in key.side_data:
                 packet.set_sidedata(side_data)
-        yield number, packet
+        if number not in unneeded:
+            yield number, packet
 
 
 def _orphans(scan: Scan) -> set[int]:

@@ -109,11 +109,14 @@ class H264(_Units):
         self._may_have_fields = False
         self._frame_num: int | None = None
         self._is_bottom_field = False
+        self._is_referred_to = False
         self._lone_field: tuple[int | None, bool] | None = None  # its frame_num and parity
         super().__init__(extradata)
 
     def starts_frame(self, packet: av.Packet) -> bool:
+        self._is_referred_to = False
         fields = self._fields_in(packet)
+        self.is_disposable = fields == 2 and not self._is_referred_to
         waiting = self._lone_field
         self._lone_field = None
         if fields == 1 and waiting == (self._frame_num, not self._is_bottom_field):
@@ -141,7 +144,8 @@ class H264(_Units):
     def _count_fields(self, units: Iterator[memoryview]) -> int:
         fields = 0
         for unit in units:
-            kind = unit[0] & 0x1F
+            nal_ref_idc, kind = divmod(unit[0], 32)
+            self._is_referred_to |= nal_ref_idc > 0  # as parameter sets are, too
             if kind == self._SEQUENCE_PARAMETERS:
                 self._read_sequence_parameters(_Bits(unit[1:_PARAMETER_SET_BYTES]))
             elif kind in (self._SLICE, self._IDR_SLICE):

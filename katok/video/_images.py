@@ -1,7 +1,6 @@
 """Images and animated images, through Pillow."""
 
 import contextlib
-import functools
 import io
 import warnings
 from collections.abc import Iterator
@@ -37,7 +36,6 @@ def _reading(name: str) -> Iterator[None]:
         raise InputError(f"{name} is a damaged image: {one_line(error)}") from error
 
 
-@functools.cache
 def _known_formats() -> tuple[str, ...]:
     """Pillow fails on every file if it is asked to try a format that it lacks. FFmpeg then reads that."""
     Image.init()

@@ -25,6 +25,7 @@ class Index:
         self.stamps: Numbers | None = None  # rising, where they can be believed
         self.packets: Numbers | None = None  # of each frame, where seeking is safe
         self._keys: list[tuple[int, KeyPacket]] = []  # each with its frame
+        self._disposable: set[int] = set()
 
         numbers = [number for number in packets if number is not None]
         if len(set(numbers)) < self.count:
@@ -41,12 +42,21 @@ class Index:
         keys = {key.number: key for key in scan.keys}
         key_frames = np.flatnonzero(np.isin(self.packets, list(keys))).tolist()
         self._keys = [(frame, keys[int(self.packets[frame])]) for frame in key_frames]
+        if not scan.bitstream.has_split_frames:
+            self._disposable = set(scan.disposable)
 
     def keys_before(self, start: int, count: int) -> list[tuple[int, KeyPacket]]:
         """Returns the last `count` key frames up to frame `start`, the nearest first."""
         stop = bisect.bisect_right(self._keys, start, key=lambda entry: entry[0])
-        nearest = self._keys[max(0, stop - count) : stop]
-        return [(frame, key) for frame, key in reversed(nearest) if frame > 0]
+        return self._keys[max(0, stop - count) : stop][::-1]
+
+    def disposable(self, start: int, stop: int) -> set[int]:
+        """Returns the packets of those frames in a range that no other frame is predicted from."""
+        assert self.packets is not None
+        packets = self.packets[start:stop]
+        # Stamps that never turn back may be those of decoding, which takes every frame to disprove.
+        is_reordered = (np.diff(packets) < 0).any()
+        return self._disposable.intersection(packets.tolist()) if is_reordered else set()
 
     def rate(self, start: int, stop: int, tick: Fraction, nominal: Fraction) -> Fraction:
         """Returns the mean rate of a range of frames: `nominal`, if the stamps round to that."""

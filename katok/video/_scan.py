@@ -75,6 +75,7 @@ class Scan:
         codec = demuxer.stream.codec_context
         self.stamps: list[int | None] = []  # of every packet
         self.promised: list[int] = []  # the packets that should each give a frame
+        self.disposable: list[int] = []  # those of them that nothing else needs
         self.keys: list[KeyPacket] = []
         self.has_corrupt_packet = False
         self.end = 0.0  # of the longest stream, in seconds
@@ -117,8 +118,10 @@ class Scan:
         self.stamps.append(packet.dts if self.has_decoding_times else packet.pts)
         if packet.is_corrupt:
             self.has_corrupt_packet = True
+        has_lasting_data = False
         for side_data in packet.iter_sidedata():
             if side_data.data_type in _LASTING_SIDE_DATA:
+                has_lasting_data = True
                 self._side_data[side_data.data_type] = side_data
         if packet.is_keyframe:
             if not self.keys:
@@ -129,6 +132,8 @@ class Scan:
         # An edit list hides a frame by marking its packet as discarded.
         if self.bitstream.starts_frame(packet) and not packet.is_discard:
             self.promised.append(number)
+            if self.bitstream.is_disposable and not has_lasting_data:
+                self.disposable.append(number)
         if not self.head.is_done:
             self.head.decode(packet, self.first_key)
 

@@ -4,6 +4,7 @@ from PIL import Image
 
 from katok import InputError, read_video
 from katok.video import Selection, open_source
+from tests.support import write_clip
 
 
 def first_pixel(path):
@@ -86,3 +87,11 @@ def test_frames_may_be_of_any_format_that_is_read(tmp_path, suffix):
     for number in (0, 1):
         Image.new("L", (32, 32), 255 * number).save(tmp_path / f"{number}.{suffix}")
     assert read_video(tmp_path)[0, :, 0, 0].tolist() == [-1, 1]
+
+
+def test_a_pillow_without_avif_still_opens_videos_and_images(tmp_path, monkeypatch):
+    Image.new("RGB", (8, 8)).save(tmp_path / "a.png")
+    Image.init()
+    monkeypatch.delitem(Image.OPEN, "AVIF", raising=False)
+    assert read_video(write_clip(tmp_path / "a.mp4", 4)).shape[1] == 4
+    assert read_video(tmp_path / "a.png").shape == (3, 1, 8, 8)

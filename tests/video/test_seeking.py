@@ -238,6 +238,18 @@ def test_a_well_formed_file_decodes_only_from_the_key_frame(
     assert 0 < len(decoded) <= 10  # a group of 6, and what is held back for reordering
 
 
+@pytest.mark.parametrize("suffix", ["mp4", "mkv", "ts"])
+def test_frames_before_the_start_that_no_other_needs_are_not_decoded(
+    encoded, tmp_path, decoded, suffix
+):
+    whole = encoded("libx264", LENGTH, 3, False)
+    path = remux(whole, tmp_path / f"a.{suffix}", packets_of(whole))
+    with open_source(path) as source:
+        Selection(frames=1, start=21).read(source)
+    assert len(decoded) <= 17  # of 22, and what is held back for reordering
+    assert_every_start_agrees(path, LENGTH)
+
+
 @pytest.mark.parametrize("paired", [False, True])
 def test_camcorder_video_is_counted_and_sought_without_decoding_it_all(tmp_path, decoded, paired):
     path = making.field_pictures(tmp_path / "a.mp4", [True] * 20, paired=paired)
