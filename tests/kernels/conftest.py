@@ -105,6 +105,8 @@ class Spy:
 def spy_on_triton(monkeypatch, ran):
     interface = pytest.importorskip("triton.runtime.jit").KernelInterface
     launcher = interface.__getitem__
+    # A launch that is not profiled goes straight to its binary, where no spy sees it.
+    monkeypatch.setattr("katok_kernels._launch._profiling", lambda: True)
     if _backends.interpreting():
         from tests.kernels.interpreter import mend
 

@@ -16,7 +16,7 @@ pytest.importorskip("triton")
 from bench import kernel_report
 from bench.kernel_report import SHARED_BYTES
 from katok_kernels import _launch
-from katok_kernels.attention._triton import tile_widths
+from katok_kernels.attention._triton_tilings import tile_widths
 
 
 @pytest.fixture(scope="module")

@@ -101,4 +101,5 @@ def backward(
     d_bias = per_head_zeros(k)
     gradients = _Gradients(*map(_batch, (d_out, d_q, d_k, d_v)), pointer(d_lse), pointer(d_bias))
     call("attention_backward", _problem(p, q, k, v, Forward(out, lse, correction)), gradients)
-    return _narrowed(d_q, p.q), _narrowed(d_k, p.k), _narrowed(d_v, p.v), d_bias.sum(0)
+    d_bias = lse.new_empty(0) if p.key_bias is None else d_bias.sum(0)
+    return _narrowed(d_q, p.q), _narrowed(d_k, p.k), _narrowed(d_v, p.v), d_bias

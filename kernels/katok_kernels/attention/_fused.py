@@ -57,13 +57,15 @@ def _fake_backward(
     correction: Tensor,
     q: Tensor,
     k: Tensor,
+    v: Tensor,
+    key_bias: Tensor | None,
     *_: Any,
 ) -> tuple[Tensor, ...]:
     return (
         q.new_empty(q.shape),
         k.new_empty(k.shape),
         k.new_empty(k.shape),
-        lse.new_empty(tokens(k)),
+        lse.new_empty(0 if key_bias is None else tokens(k)),
     )
 
 

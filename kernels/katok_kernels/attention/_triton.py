@@ -4,95 +4,101 @@ import functools
 from typing import Any, NamedTuple
 
 import torch
-import triton
 from torch import Tensor
 
-from .._launch import launch, packed_heads
-from ._problem import NO_LIMIT, Forward, Problem, per_head_zeros
-from ._triton_kernels import (
-    attention_backward_keys,
-    attention_backward_queries,
-    attention_forward,
-    prepare_key_bias,
-)
+from .._launch import blocks_of, launch
+from .._tuning import with_scratch_memory
+from ._problem import NO_LIMIT, Forward, Problem, per_head_zeros, tokens
+from ._triton_kernels import attention_backward_keys, attention_backward_queries, attention_forward
+from ._triton_keys import prepare_key_bias, rotate_keys
+from ._triton_tilings import LONG, offer, tile_widths
 
 _BIAS_BLOCK = 1024
+_ROTATED_VALUES = 4096  # by one program
+_TMA_ALIGNMENT = 16  # bytes
 
 
-class _Tiling(NamedTuple):
-    rows: int  # that a program owns: queries, or keys in the kernel for dK and dV
-    warps: int
-    stages: int
+class _Heads(NamedTuple):
+    """q, k, v or dOut, as the kernels find their way in it."""
+
+    values: Tensor
+    stride: int  # from token to token; a constant of a model, so it is compiled in
+    gaps: tuple[int, int]  # see `find_head`
 
 
-# The default comes first. A kernel's step through the other sequence is the same in all of them, so the autotuner's
-# choice does not change the order of that sum.
-_HOPPER = (_Tiling(128, 8, 3), _Tiling(64, 4, 3))
-_AMPERE = (_Tiling(128, 8, 2), _Tiling(64, 4, 2))  # within the 99 KB of sm86 and sm89 too
+def _heads(x: Tensor) -> _Heads:
+    """A view is read where it lies, unless its channels have gaps, or its token stride grows with the batch."""
+    strides = x.stride()
+    shape = x.shape
+    dense = len(shape) == 4
+    batched = dense and shape[0] > 1
+    stride = strides[-3] if shape[-3] > 1 else shape[-2] * shape[-1]
+    if (strides[-1] != 1 and shape[-1] > 1) or (
+        batched and shape[1] > 1 and 0 < strides[0] < stride
+    ):
+        return _heads(x.contiguous())
+    itemsize = x.element_size()
+    sequence_gap = strides[0] - shape[1] * stride if batched else 0
+    return _Heads(x, stride, (sequence_gap * itemsize, strides[-2] * itemsize))
 
 
-def _tilings(
-    head_dim: int, itemsize: int, heavy: bool, capability: int
-) -> tuple[tuple[_Tiling, ...], int]:
-    """The choices, and their step. A `heavy` kernel needs more registers a row."""
-    if itemsize == 4:  # float32 holds each tile twice, as two TF32 parts
-        if head_dim > 128:
-            return (_Tiling(16, 4, 1),), 16
-        return ((_Tiling(32, 4, 1),), 16) if head_dim > 80 else ((_Tiling(64, 4, 1),), 32)
-    if head_dim > 128:
-        return (_Tiling(32, 4, 1),), 16
-    if head_dim > 80:
-        return (_Tiling(64, 4, 1),), 32
-    return _HOPPER if capability in (90, 100) else _AMPERE, 32 if heavy else 64
-
-
-def _block_names(kernel: Any) -> tuple[str, str]:
-    """The block that a program owns, and the one that it steps by."""
-    return ("BLOCK_N", "BLOCK_M") if kernel is attention_backward_keys else ("BLOCK_M", "BLOCK_N")
+def _is_aligned(x: _Heads) -> bool:
+    """Whether every row of every head starts where TMA can read."""
+    token_bytes = x.stride * x.values.element_size()
+    every_step = x.values.data_ptr() | token_bytes | x.gaps[0] | x.gaps[1]
+    return token_bytes > 0 and every_step % _TMA_ALIGNMENT == 0
 
 
 @functools.cache
-def _configs(
-    kernel: Any, head_dim: int, itemsize: int, rotates: bool, capability: int
-) -> tuple[triton.Config, ...]:
-    tilings, step = _tilings(
-        head_dim, itemsize, rotates or kernel is attention_backward_keys, capability
-    )
-    owned, stepped = _block_names(kernel)
-    return tuple(
-        triton.Config({owned: each.rows, stepped: step}, each.warps, each.stages)
-        for each in tilings
-    )
+def _head_shape(head_dim: int) -> tuple[int, int, int]:
+    return head_dim, *tile_widths(head_dim)
 
 
-def tile_widths(head_dim: int) -> tuple[int, int]:
-    """Two powers of two, each at least the 16 of a tensor core, that cover the head; or one, and 0."""
-    whole = max(16, triton.next_power_of_2(head_dim))
-    rest = max(16, triton.next_power_of_2(max(1, head_dim - whole // 2)))
-    return (whole // 2, rest) if rest < whole // 2 else (whole, 0)
+def _turning(table: Tensor | None) -> Tensor | None:
+    return table if table is not None and table.numel() else None
+
+
+def _rotated_keys(k: _Heads, table: Tensor) -> _Heads:
+    """Rotated here once, since the kernels visit each key again for every block of queries."""
+    *batch, length, heads, head_dim = k.values.shape
+    rotated = k.values.new_empty(k.values.shape)
+    shape = _head_shape(head_dim)
+    block = min(64, _ROTATED_VALUES // shape[1])
+    programs = blocks_of(length, block) * heads * (batch[0] if batch else 1)
+    launch(
+        rotate_keys, programs, k.values, k.gaps, length, table, table.shape[0], rotated,
+        STRIDE=k.stride, HEADS=heads, SHAPE=shape, PAIRS=table.shape[1], BLOCK_N=block,
+    )  # fmt: skip
+    return _heads(rotated)
 
 
 class _Launcher:
     """The arguments that the three kernels share."""
 
     def __init__(self, p: Problem) -> None:
-        self.q, self.k, self.v = (packed_heads(x.flatten(0, -3)) for x in (p.q, p.k, p.v))
         self.problem = p
-        self.max_q = min(p.max_seqlen_q, len(self.q))
-        self.max_k = min(p.max_seqlen_k, len(self.k))
-        self.has_work = bool(
-            p.q.numel() and p.k.numel() and p.sequences and min(self.max_q, self.max_k) > 0
-        )
-        self.bias, self.live = self._prepared_bias()
+        self.sequences = p.sequences
+        self.heads, self.head_dim = p.q.shape[-2:]
+        self.key_heads = p.k.shape[-2]
+        self.total_q = tokens(p.q)
+        self.total_k = tokens(p.k)
+        self.max_q = min(p.max_seqlen_q, self.total_q)
+        self.max_k = min(p.max_seqlen_k, self.total_k)
+        self.has_work = min(self.sequences, self.heads, self.max_q, self.max_k) > 0
+        if not self.has_work:
+            return
+        self.rope_q = _turning(p.rope_q)
+        self.rope_k = _turning(p.rope_k)
+        self.k = _heads(p.k) if self.rope_k is None else _rotated_keys(_heads(p.k), self.rope_k)
+        self.v = _heads(p.v)
+        self.bias, self.live = (None, None) if p.key_bias is None else self._prepared(p.key_bias)
 
-    def _prepared_bias(self) -> tuple[Tensor | None, Tensor | None]:
+    def _prepared(self, key_bias: Tensor) -> tuple[Tensor, Tensor]:
         p = self.problem
-        if p.key_bias is None or not self.has_work:
-            return None, None
-        bias = p.key_bias.new_empty(p.key_bias.shape)
-        live = p.key_bias.new_empty(p.sequences, 2, dtype=torch.int32)
+        bias = key_bias.new_empty(self.total_k)
+        live = key_bias.new_empty(self.sequences, 2, dtype=torch.int32)
         launch(
-            prepare_key_bias, p.sequences, p.key_bias, p.cu_seqlens_k, len(self.k), self.max_k, bias, live,
+            prepare_key_bias, self.sequences, key_bias, p.cu_seqlens_k, self.total_k, self.max_k, bias, live,
             WINDOWED=p.windowed, BLOCK_N=_BIAS_BLOCK,
         )  # fmt: skip
         return bias, live
@@ -101,40 +107,49 @@ class _Launcher:
         """A side of the window, cut to where it cannot overflow an index."""
         return None if keys == NO_LIMIT else min(keys, max(self.max_q, self.max_k))
 
-    def run(self, kernel: Any, *tensors: Tensor | None) -> None:
-        if not self.has_work:
-            return
-        p = self.problem
-        total_q, heads, head_dim = self.q.shape
-        total_k, key_heads, _ = self.k.shape
-        rope_q, rope_k = (
-            table if table is not None and table.numel() else None for table in (p.rope_q, p.rope_k)
-        )
-        q_rows, q_pairs = (1, 0) if rope_q is None else rope_q.shape[:2]
-        k_rows, k_pairs = (1, 0) if rope_k is None else rope_k.shape[:2]
-        owned, _ = _block_names(kernel)
-        rows, row_heads = (self.max_q, heads) if owned == "BLOCK_M" else (self.max_k, key_heads)
-        launch(
+    def run(self, kernel: Any, q: _Heads, d_out: _Heads | None, *tensors: Tensor | None) -> None:
+        p, k, v = self.problem, self.k, self.v
+        if kernel is attention_backward_keys:
+            block, rows, heads, table = "BLOCK_N", self.max_k, self.key_heads, self.rope_k
+            long, visited = self.max_q >= LONG, (q, d_out)
+        else:
+            block, rows, heads, table = "BLOCK_M", self.max_q, self.heads, self.rope_q
+            long, visited = self.max_k >= LONG, (k, v)
+        table_rows, pairs, _ = (None, 0, 0) if table is None else table.shape
+        strides: tuple[int, ...] = (q.stride, k.stride, v.stride)
+        incoming: tuple = ()
+        if d_out is not None:
+            strides += (d_out.stride,)
+            incoming = (d_out.values, d_out.gaps)
+        itemsize = q.values.element_size()
+        biased = self.bias is not None
+        aligned = long and all(map(_is_aligned, visited))
+        (with_scratch_memory(launch) if aligned else launch)(
             kernel,
-            lambda config: triton.cdiv(rows, config[owned]) * row_heads * p.sequences,
-            self.q, self.k, self.v, self.bias, self.live, rope_q, rope_k, p.cu_seqlens_q, p.cu_seqlens_k,
-            total_q, total_k, self.max_q, self.max_k, q_rows, k_rows, self._side(p.left), self._side(p.right), p.scale,
-            *tensors,
-            offer=functools.partial(_configs, kernel, head_dim, self.q.element_size(), q_pairs + k_pairs > 0),
-            STRIDES=(self.q.stride(0), self.k.stride(0), self.v.stride(0)),
-            HEADS=heads,
-            GROUP=heads // key_heads,
-            HEAD_DIM=head_dim,
-            SHAPE=(head_dim, *tile_widths(head_dim)),
-            PAIRS=(q_pairs, k_pairs),
+            lambda settings: blocks_of(rows, settings[block]) * heads * self.sequences,
+            q.values, k.values, v.values, q.gaps, k.gaps, v.gaps, self.bias, self.live, p.cu_seqlens_q, p.cu_seqlens_k,
+            self.total_q, self.total_k, self.max_q, self.max_k, self._side(p.left), self._side(p.right), p.scale,
+            table, table_rows, *incoming, *tensors,
+            offer=offer(kernel, self.head_dim, itemsize, long, biased, p.windowed, aligned),
+            STRIDES=strides,
+            HEADS=self.heads,
+            GROUP=self.heads // self.key_heads,
+            SHAPE=_head_shape(self.head_dim),
+            PAIRS=pairs,
+            FOLDED=not biased and itemsize == 2 and p.scale > 0,
         )  # fmt: skip
 
 
-# Results start as zeros, for the rows that no program visits.
 def forward(p: Problem) -> Forward:
-    result = Forward(p.q.new_zeros(p.q.shape), per_head_zeros(p.q), per_head_zeros(p.q))
-    _Launcher(p).run(attention_forward, *result)
-    return result
+    launcher = _Launcher(p)
+    if not launcher.has_work:
+        return Forward(p.q.new_zeros(p.q.shape), per_head_zeros(p.q), per_head_zeros(p.q))
+    q = _heads(p.q)
+    out = q.values.new_empty(p.q.shape)
+    lse = out.new_empty(launcher.heads, launcher.total_q, dtype=torch.float32)
+    correction = lse.new_empty(lse.shape)
+    launcher.run(attention_forward, q, None, out, lse, correction)
+    return Forward(out, lse, correction)
 
 
 def backward(
@@ -145,19 +160,27 @@ def backward(
     p: Problem,
     d_lse: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    if p.key_bias is None:
-        d_out = d_out.contiguous()
-    else:
-        # Only a bias makes scores large enough to need the weights' correction. Every gradient is linear in those
-        # that come in, so they carry it, and the kernels' loops do not have to.
-        d_out = torch.mul(
-            d_out, correction.T.reshape(*d_out.shape[:-1], 1), out=d_out.new_empty(d_out.shape)
-        )
-        d_lse = None if d_lse is None else d_lse * correction
-    delta = lse.new_empty(lse.shape)
-    d_q, d_k, d_v = (x.new_zeros(x.shape) for x in (p.q, p.k, p.v))
-    d_bias = per_head_zeros(p.k)
     launcher = _Launcher(p)
-    launcher.run(attention_backward_queries, d_out, d_lse, out.contiguous(), lse, delta, d_q)
-    launcher.run(attention_backward_keys, d_out, lse, delta, d_k, d_v, d_bias)
-    return d_q, d_k, d_v, d_bias.sum(0)
+    biased = p.key_bias is not None
+    if not launcher.has_work:
+        d_q, d_k, d_v = (x.new_zeros(x.shape) for x in (p.q, p.k, p.v))
+        return d_q, d_k, d_v, lse.new_zeros(launcher.total_k if biased else 0)
+
+    q = _heads(p.q)
+    incoming = _heads(d_out)
+    rotated = None if launcher.rope_q is None else out.new_empty(out.shape)
+    corrected = out.new_empty(out.shape) if biased else None
+    delta = lse.new_empty(lse.shape)
+    d_q = out.new_empty(out.shape)
+    launcher.run(
+        attention_backward_queries, q, incoming,
+        d_lse, out.contiguous(), lse, correction, rotated, corrected, delta, d_q,
+    )  # fmt: skip
+
+    q = q if rotated is None else _heads(rotated)
+    incoming = incoming if corrected is None else _heads(corrected)
+    d_k = out.new_empty(p.k.shape)
+    d_v = out.new_empty(p.k.shape)
+    d_bias = lse.new_empty(launcher.key_heads, launcher.total_k) if biased else None
+    launcher.run(attention_backward_keys, q, incoming, lse, delta, d_k, d_v, d_bias)
+    return d_q, d_k, d_v, lse.new_empty(0) if d_bias is None else d_bias.sum(0)

@@ -9,116 +9,99 @@ of two. SHAPE is (head width, W0, W1), with W1 = 0 where one tile covers the hea
 
 import triton
 import triton.language as tl
+from triton.language.target_info import is_hip
 
-from .._launch import rotate, span
+from .._launch import rotate
 
-
-@triton.jit
-def program_place(longest, HEADS: tl.constexpr, BLOCK: tl.constexpr):
-    """This program's sequence, head and first row. Neighbouring programs share a head's keys in L2."""
-    blocks = tl.cdiv(longest, BLOCK)
-    pair = tl.program_id(0) // blocks
-    return pair // HEADS, pair % HEADS, tl.program_id(0) % blocks * BLOCK
+LOG2E = tl.constexpr(1.4426950408889634)
 
 
 @triton.jit
-def sequence_span(CU, sequence, total, longest):
-    """A sequence's first row, as int64, and its length. With no offsets, the batch is dense."""
-    if CU is None:
-        first = sequence.to(tl.int64) * longest
-        length = longest
-    else:
-        first, length = span(CU, sequence, total)
-    return first, length
+def find_head(X, STRIDE: tl.constexpr, gaps, sequence, token, head):
+    """The address of a token's head.
 
-
-@triton.jit
-def key_span(CU_K, LIVE, sequence, total_k, max_k, queries):
-    """The first key that has weight, how many follow it, and which of them is query 0's own."""
-    first_key, keys = sequence_span(CU_K, sequence, total_k, max_k)
-    diagonal = keys - queries
-    if LIVE is not None:
-        skipped = tl.load(LIVE + 2 * sequence)
-        keys = tl.load(LIVE + 2 * sequence + 1)
-        first_key += skipped
-        diagonal -= skipped
-    return first_key, keys, diagonal
-
-
-@triton.jit
-def reach(own, before, after, length, BLOCK: tl.constexpr, STEP: tl.constexpr):
-    """The rows of the other side that a block meets, whose first row lines up with row `own` there.
-
-    `before` and `after` are the window's sides, or None. The start is a multiple of STEP whatever the block, so that
-    all configurations sum in one order.
+    `gaps` holds the bytes that each sequence adds to its tokens' addresses, and those from one head to the next. They
+    are bytes since Triton notes which integers are multiples of 16, and that is what a wide load needs.
     """
-    begin = 0
-    end = length
-    if before is not None:
-        begin = tl.maximum(own - before, 0) // STEP * STEP
-    if after is not None:
-        end = tl.minimum(own + BLOCK + after, length)
-    return begin, end
-
-
-@triton.jit
-def in_range(start, length, BLOCK: tl.constexpr):
-    """Which of the BLOCK rows from `start` on exist. This form takes one subtraction, not an addition for each row."""
-    return tl.arange(0, BLOCK) < length - start
-
-
-@triton.jit
-def mask_window(scores, distance, left, right):
-    """`distance` is how far each score's key lies after its query's own key."""
-    if left is not None:
-        scores = tl.where(distance >= -left, scores, float("-inf"))
-    if right is not None:
-        scores = tl.where(distance <= right, scores, float("-inf"))
-    return scores
-
-
-@triton.jit
-def load_bias(BIAS, token, valid):
-    """That of the keys from `token` on. A key past the end gets -inf, which is all the masking that it needs."""
-    if BIAS is not None:
-        bias = tl.load(BIAS + token + tl.arange(0, valid.shape[0]), mask=valid, other=float("-inf"))
-    else:
-        bias = tl.where(valid, 0.0, float("-inf"))
-    return bias
+    ITEM_BYTES: tl.constexpr = X.dtype.element_ty.primitive_bitwidth // 8
+    from_sequence = sequence.to(tl.int64) * (gaps[0] // ITEM_BYTES)
+    return X + token * STRIDE + from_sequence + head.to(tl.int64) * (gaps[1] // ITEM_BYTES)
 
 
 @triton.jit
 def _tile(
-    X,
+    corner,
     STRIDE: tl.constexpr,
-    token,
     valid,
-    head,
     HEAD_DIM: tl.constexpr,
     FIRST: tl.constexpr,
     W: tl.constexpr,
 ):
-    """Pointers (rows, W) to a head's channels from FIRST on, in the rows from `token` on, and which of them exist.
+    """Pointers (rows, W) to a head's channels from FIRST on, and which of them exist.
 
     Only one scalar address changes from block to block, and the offsets from it are int32 wherever they fit.
     """
     ROWS: tl.constexpr = valid.shape[0]
     rows = tl.arange(0, ROWS).to(tl.int32 if ROWS * STRIDE < 2**30 else tl.int64)[:, None]
     channels = FIRST + tl.arange(0, W)[None, :]
-    corner = X + token * STRIDE + head * HEAD_DIM
-    return corner + (rows * STRIDE + channels), valid[:, None] & (channels < HEAD_DIM)
+    mask = valid[:, None]
+    if FIRST + W > HEAD_DIM:
+        mask = mask & (channels < HEAD_DIM)
+    return corner + (rows * STRIDE + channels), mask
 
 
 @triton.jit
-def load_head(X, STRIDE: tl.constexpr, token, valid, head, SHAPE: tl.constexpr):
-    """A head's two tiles. With one tile, the second is a copy that nothing uses."""
-    pointers, mask = _tile(X, STRIDE, token, valid, head, SHAPE[0], 0, SHAPE[1])
+def load_head(corner, STRIDE: tl.constexpr, valid, SHAPE: tl.constexpr):
+    """A head's two tiles, in the rows from `corner` on. With one tile, the second is a copy that nothing uses."""
+    pointers, mask = _tile(corner, STRIDE, valid, SHAPE[0], 0, SHAPE[1])
     x0 = tl.load(pointers, mask=mask, other=0.0)  # (rows, W0)
     x1 = x0
     if SHAPE[2] > 0:
-        pointers1, mask1 = _tile(X, STRIDE, token, valid, head, SHAPE[0], SHAPE[1], SHAPE[2])
+        pointers1, mask1 = _tile(corner, STRIDE, valid, SHAPE[0], SHAPE[1], SHAPE[2])
         x1 = tl.load(pointers1, mask=mask1, other=0.0)  # (rows, W1)
     return x0, x1
+
+
+@triton.jit
+def open_head(
+    corner, STRIDE: tl.constexpr, length, STEP: tl.constexpr, SHAPE: tl.constexpr, TMA: tl.constexpr
+):
+    """What `load_step` reads one sequence's head from: a TMA descriptor for each tile, or just the address."""
+    if TMA:
+        rows = tl.maximum(length, 1)  # a descriptor cannot be empty
+        source0 = tl.make_tensor_descriptor(corner, [rows, SHAPE[0]], [STRIDE, 1], [STEP, SHAPE[1]])
+        source1 = source0
+        if SHAPE[2] > 0:
+            source1 = tl.make_tensor_descriptor(
+                corner, [rows, SHAPE[0]], [STRIDE, 1], [STEP, SHAPE[2]]
+            )
+        source = (source0, source1)
+    else:
+        source = corner
+    return source
+
+
+@triton.jit
+def load_step(source, STRIDE: tl.constexpr, start, valid, SHAPE: tl.constexpr, TMA: tl.constexpr):
+    """As `load_head`, from row `start` of an opened head. TMA gives zeros past the end by itself."""
+    if TMA:
+        x0 = source[0].load([start, 0])
+        x1 = x0
+        if SHAPE[2] > 0:
+            x1 = source[1].load([start, SHAPE[1]])
+    else:
+        x0, x1 = load_head(source + tl.cast(start, tl.int64) * STRIDE, STRIDE, valid, SHAPE)
+    return x0, x1
+
+
+@triton.jit
+def load_bias(BIAS, token, valid):
+    """That of the keys from `token` on, or zeros. A key past the end gets -inf."""
+    if BIAS is not None:
+        bias = tl.load(BIAS + token + tl.arange(0, valid.shape[0]), mask=valid, other=float("-inf"))
+    else:
+        bias = tl.zeros(valid.shape, tl.float32)
+    return bias
 
 
 @triton.jit
@@ -145,28 +128,42 @@ def rotate_head(
 @triton.jit
 def store_head(X, HEADS: tl.constexpr, token, valid, head, x0, x1, SHAPE: tl.constexpr):
     """To a contiguous tensor."""
-    pointers, mask = _tile(X, HEADS * SHAPE[0], token, valid, head, SHAPE[0], 0, SHAPE[1])
+    corner = X + (token * HEADS + head) * SHAPE[0]
+    pointers, mask = _tile(corner, HEADS * SHAPE[0], valid, SHAPE[0], 0, SHAPE[1])
     tl.store(pointers, x0.to(X.dtype.element_ty), mask=mask)
     if SHAPE[2] > 0:
-        pointers1, mask1 = _tile(
-            X, HEADS * SHAPE[0], token, valid, head, SHAPE[0], SHAPE[1], SHAPE[2]
-        )
+        pointers1, mask1 = _tile(corner, HEADS * SHAPE[0], valid, SHAPE[0], SHAPE[1], SHAPE[2])
         tl.store(pointers1, x1.to(X.dtype.element_ty), mask=mask1)
 
 
 @triton.jit
+def per_token(head, total, token, ROWS: tl.constexpr):
+    """The places of a head's tokens from `token` on, in a tensor (heads, total)."""
+    return head.to(tl.int64) * total + token + tl.arange(0, ROWS)
+
+
+@triton.jit
 def zero_head(ROWS: tl.constexpr, SHAPE: tl.constexpr):
-    return tl.zeros((ROWS, SHAPE[1]), tl.float32), tl.zeros(
-        (ROWS, SHAPE[2] if SHAPE[2] > 0 else 1), tl.float32
-    )
+    W1: tl.constexpr = SHAPE[2] if SHAPE[2] > 0 else 1
+    return tl.zeros((ROWS, SHAPE[1]), tl.float32), tl.zeros((ROWS, W1), tl.float32)
+
+
+@triton.jit
+def _dot(a, b, total):
+    """total + a b. Three TF32 products keep float32's accuracy on NVIDIA's tensor cores; AMD's take float32 whole."""
+    if a.dtype == tl.float32 and not is_hip():
+        total = tl.dot(a, b, total, input_precision="tf32x3")
+    else:
+        total = tl.dot(a, b, total)
+    return total
 
 
 @triton.jit
 def dot_heads(a0, a1, b0, b1, SHAPE: tl.constexpr):
-    """a b^T over both tiles. Three TF32 products keep float32's accuracy on the tensor cores."""
-    product = tl.dot(a0, tl.trans(b0), input_precision="tf32x3")
+    """a b^T over both tiles."""
+    product = _dot(a0, tl.trans(b0), tl.zeros((a0.shape[0], b0.shape[0]), tl.float32))
     if SHAPE[2] > 0:
-        product = tl.dot(a1, tl.trans(b1), product, input_precision="tf32x3")
+        product = _dot(a1, tl.trans(b1), product)
     return product
 
 
@@ -174,7 +171,19 @@ def dot_heads(a0, a1, b0, b1, SHAPE: tl.constexpr):
 def accumulate(sum0, sum1, weights, x0, x1, SHAPE: tl.constexpr):
     """sum + weights x, over both tiles."""
     weights = weights.to(x0.dtype)
-    sum0 = tl.dot(weights, x0, sum0, input_precision="tf32x3")
+    sum0 = _dot(weights, x0, sum0)
     if SHAPE[2] > 0:
-        sum1 = tl.dot(weights, x1, sum1, input_precision="tf32x3")
+        sum1 = _dot(weights, x1, sum1)
     return sum0, sum1
+
+
+@triton.jit
+def add_columns(sums, x):
+    """Adds x (rows, n * W) to sums (rows, W), W columns at a time from the left, so that n does not change the bits."""
+    if x.shape[1] == sums.shape[1]:
+        sums += x
+    else:
+        halves = tl.permute(tl.reshape(x, (x.shape[0], 2, x.shape[1] // 2)), (0, 2, 1))
+        first, second = tl.split(halves)
+        sums = add_columns(add_columns(sums, first), second)
+    return sums
