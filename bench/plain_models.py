@@ -48,6 +48,11 @@ class _DoubleStreamBlock(DoubleStreamBlock):
             return [*(F.rms_norm(x, x.shape[-1:], gain.to(x.dtype), 1e-6) for x, gain in pairs), v]
         return [*(rope_with_norm(x, rope, gain) for x, gain in pairs), v]
 
+    @staticmethod
+    def _update(stream: Stream, x: Tensor, attended: Tensor) -> Tensor:
+        x = x + stream.output(attended.flatten(-2))
+        return x + stream.mlp(layer_norm(x))
+
     def forward(
         self, latents: Tensor, queries: Tensor, rope: Tensor, bias: Tensor | None
     ) -> tuple[Tensor | None, Tensor]:
@@ -59,9 +64,10 @@ class _DoubleStreamBlock(DoubleStreamBlock):
         q, k, v = (torch.cat(pair, dim=1) for pair in streams)
         attended = (sdpa if bias is None else ROUTES[self.route])(q, k, v, bias)
         of_latents, of_queries = attended.split([latents.shape[1], queries.shape[1]], dim=1)
-        return self.latent.update(
-            latents, of_latents
-        ) if self.latent.updates else None, self.query.update(queries, of_queries)
+        queries = self._update(self.query, queries, of_queries)
+        return self._update(
+            self.latent, latents, of_latents
+        ) if self.latent.updates else None, queries
 
 
 class _Decoder(Decoder):

@@ -1,4 +1,4 @@
-// adaln and gated_residual: per-sample modulation of packed tokens.
+// add_norm, of which adaln is a case, and gated_residual: per-sample modulation of packed tokens.
 #include <array>
 #include <cmath>
 
@@ -12,6 +12,11 @@ struct Packed {
   int64_t batch, tokens, width, threads;
 
   int64_t owned() const { return cu[batch]; }
+  // The rows after the last offset keep `from`, or are zero without it.
+  void keep_unowned(float* to, const Rows* from) const {
+    if (!from) return zero_unowned(to);
+    for (int64_t token = owned(); token < tokens; ++token) copy(to + token * width, (*from)[token], width);
+  }
   void zero_unowned(float* x) const { fill(x + owned() * width, (tokens - owned()) * width, 0.0f); }
 };
 
@@ -73,47 +78,88 @@ struct Moments {
   KATOK_INLINE Vec normalise(Vec x) const { return (x - mean) * inverse_std; }
 };
 
-}  // namespace
+const float* row_of(const Rows* x, int64_t row) { return x ? (*x)[row] : nullptr; }
 
-KATOK_API int katok_adaln_forward(const Packed* p, const Rows* x, const Rows* shift, const Rows* scale, float eps,
-                                  float* out) {
-  const int64_t width = p->width;
-  p->zero_unowned(out);
-  return for_tokens<0>(*p, {}, [&](int64_t sample, int64_t token, float*) {
-    const float *row = (*x)[token], *offset = (*shift)[sample], *gain = (*scale)[sample];
-    float* to = out + token * width;
-    const Moments moments(row, width, eps);
-    for_vectors(width, [&](int64_t c, auto part) {
-      store(to + c, moments.normalise(load(row + c, part)) * (1.0f + load(gain + c, part)) + load(offset + c, part), part);
-    });
-  });
-}
-
-KATOK_API int katok_adaln_backward(const Packed* p, const Rows* d_out, const Rows* x, const Rows* scale, float eps,
-                                   float* d_x, float* d_shift, float* d_scale) {
-  const int64_t width = p->width;
-  p->zero_unowned(d_x);
-  return for_tokens<2>(*p, {d_shift, d_scale}, [&](int64_t sample, int64_t token, float* sums) {
-    const float *row = (*x)[token], *g = (*d_out)[token], *gain = (*scale)[sample];
-    float* to = d_x + token * width;
+// Factors is how many of shift, scale and gate there are. `d_factors` is (Factors, batch, width).
+template <int Factors>
+int add_norm_backward(const Packed& p, const Rows& d_normed, const Rows* d_stream, const Rows& stream, const Rows* update,
+                      const Rows* gate, const Rows* scale, float eps, float* d_x, float* d_update, float* d_factors) {
+  const int64_t width = p.width;
+  std::array<float*, Factors> totals;
+  for (int k = 0; k < Factors; ++k) totals[k] = d_factors + k * p.batch * width;
+  p.keep_unowned(d_x, d_stream);
+  if (d_update) p.zero_unowned(d_update);
+  return for_tokens<Factors>(p, totals, [&](int64_t sample, int64_t token, float* sums) {
+    const float *row = stream[token], *incoming = d_normed[token], *bypass = row_of(d_stream, token);
+    const float *gain = row_of(scale, sample), *opening = row_of(gate, sample), *added = row_of(update, token);
     const Moments moments(row, width, eps);
     const auto normal = [&](int64_t c, auto part) { return moments.normalise(load(row + c, part)); };
-    const auto d_normal = [&](int64_t c, auto part) { return load(g + c, part) * (1.0f + load(gain + c, part)); };
+    const auto d_normal = [&](int64_t c, auto part) {
+      const Vec g = load(incoming + c, part);
+      return Factors ? g * (1.0f + load(gain + c, part)) : g;
+    };
+    const auto add_to = [&](int factor, int64_t c, auto part, Vec term) {
+      store(sums + factor * width + c, load(sums + factor * width + c, part) + term, part);
+    };
     const float level = row_mean(width, d_normal);
     const float radial = row_mean(width, [&](int64_t c, auto part) { return d_normal(c, part) * normal(c, part); });
     for_vectors(width, [&](int64_t c, auto part) {
       const Vec n = normal(c, part);
-      const Vec incoming = load(g + c, part);
-      store(to + c, (d_normal(c, part) - level - n * radial) * moments.inverse_std, part);
-      store(sums + c, load(sums + c, part) + incoming, part);
-      store(sums + width + c, load(sums + width + c, part) + incoming * n, part);
+      Vec gradient = (d_normal(c, part) - level - n * radial) * moments.inverse_std;
+      if (bypass) gradient += load(bypass + c, part);
+      store(d_x + token * width + c, gradient, part);
+      if (Factors) {
+        add_to(0, c, part, load(incoming + c, part));
+        add_to(1, c, part, load(incoming + c, part) * n);
+      }
+      if (Factors == 3) {
+        add_to(2, c, part, gradient * load(added + c, part));
+        gradient *= load(opening + c, part);
+      }
+      if (d_update) store(d_update + token * width + c, gradient, part);
     });
   });
 }
 
+}  // namespace
+
+// `update` and `stream` may be null together, and so may `shift` and `scale`. `gate` needs them all.
+KATOK_API int katok_add_norm_forward(const Packed* p, const Rows* x, const Rows* update, const Rows* gate,
+                                     const Rows* shift, const Rows* scale, float eps, float* stream, float* normed) {
+  const int64_t width = p->width;
+  if (update) p->keep_unowned(stream, x);
+  p->zero_unowned(normed);
+  return for_tokens<0>(*p, {}, [&](int64_t sample, int64_t token, float*) {
+    const float* row = (*x)[token];
+    if (update) {
+      const float *added = (*update)[token], *opening = row_of(gate, sample);
+      float* sum = stream + token * width;
+      for_vectors(width, [&](int64_t c, auto part) {
+        const Vec term = load(added + c, part);
+        store(sum + c, load(row + c, part) + (opening ? term * load(opening + c, part) : term), part);
+      });
+      row = sum;
+    }
+    const float *offset = row_of(shift, sample), *gain = row_of(scale, sample);
+    float* to = normed + token * width;
+    const Moments moments(row, width, eps);
+    for_vectors(width, [&](int64_t c, auto part) {
+      const Vec n = moments.normalise(load(row + c, part));
+      store(to + c, gain ? n * (1.0f + load(gain + c, part)) + load(offset + c, part) : n, part);
+    });
+  });
+}
+
+KATOK_API int katok_add_norm_backward(const Packed* p, const Rows* d_normed, const Rows* d_stream, const Rows* stream,
+                                      const Rows* update, const Rows* gate, const Rows* scale, float eps, float* d_x,
+                                      float* d_update, float* d_factors) {
+  const auto run = gate ? add_norm_backward<3> : scale ? add_norm_backward<2> : add_norm_backward<0>;
+  return run(*p, *d_normed, d_stream, *stream, update, gate, scale, eps, d_x, d_update, d_factors);
+}
+
 KATOK_API int katok_gated_residual_forward(const Packed* p, const Rows* x, const Rows* y, const Rows* gate, float* out) {
   const int64_t width = p->width;
-  for (int64_t token = p->owned(); token < p->tokens; ++token) copy(out + token * width, (*x)[token], width);
+  p->keep_unowned(out, x);
   return for_tokens<0>(*p, {}, [&](int64_t sample, int64_t token, float*) {
     const float *base = (*x)[token], *update = (*y)[token], *gain = (*gate)[sample];
     float* to = out + token * width;

@@ -1,5 +1,7 @@
 """Small pieces that the tokenizer's and the generator's networks share."""
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -27,8 +29,23 @@ class _OpsLinear(nn.Linear):
 class Linear(_OpsLinear):
     """Computes in its weight's dtype, so that a float32 residual stream can feed half-precision blocks."""
 
+    def input_dtype(self) -> torch.dtype:
+        """Gives the dtype in which an input needs no cast: the weight's, or autocast's."""
+        weight = self.weight
+        device = weight.device.type
+        if (
+            weight.dtype == torch.float64
+            or device == "meta"
+            or not torch.is_autocast_enabled(device)
+        ):
+            return weight.dtype
+        return torch.get_autocast_dtype(device)
+
     def forward(self, x: Tensor) -> Tensor:
-        return self.product(x.to(self.weight.dtype), self.weight, self.bias)
+        weight = self.weight
+        if x.dtype != weight.dtype:
+            x = x.to(self.input_dtype())
+        return self.product(x, weight, self.bias)
 
 
 class Float32Linear(_OpsLinear):
@@ -49,13 +66,23 @@ class MLP(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Inference on a CPU takes as many rows at a time as keep the hidden layer in cache."""
+        if torch.is_grad_enabled() or not x.is_cpu:
+            return self._rows(x)
         rows = max(1, _CACHED_VALUES // self.up.out_features)
-        if torch.is_grad_enabled() or x.device.type != "cpu" or x.numel() <= rows * x.shape[-1]:
+        if x.numel() <= rows * x.shape[-1]:
             return self._rows(x)
         return torch.cat([self._rows(part) for part in x.flatten(0, -2).split(rows)]).view(x.shape)
 
     def _rows(self, x: Tensor) -> Tensor:
         return self.down(self.ops.gelu(self.up(x)))
+
+
+class Residual(NamedTuple):
+    """A residual stream whose last update is still to be added, which the next norm does in the same pass."""
+
+    x: Tensor
+    update: Tensor | None = None
+    gate: Tensor | None = None  # (B, D), of the update
 
 
 class Block(nn.Module):
@@ -64,6 +91,16 @@ class Block(nn.Module):
 
 def blocks(model: nn.Module) -> list[Block]:
     return [module for module in model.modules() if isinstance(module, Block)]
+
+
+def block_linears(model: nn.Module) -> list[Linear]:
+    """Gives the layers whose weights may be in half precision."""
+    return [
+        module
+        for block in blocks(model)
+        for module in block.modules()
+        if isinstance(module, Linear)
+    ]
 
 
 def init_truncated_normal(model: nn.Module) -> None:

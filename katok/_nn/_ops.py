@@ -5,6 +5,7 @@ from functools import partial
 import torch.nn.functional as F
 
 import katok_kernels as kernels
+from katok_kernels.internal import add_norm, join, rope3d_pair
 from katok_kernels.linear import linear
 
 from .._base import InputError
@@ -33,11 +34,12 @@ class Ops:
         self.attention = partial(kernels.attention, backend=attention)
         self.varlen_attention = partial(kernels.varlen_attention, backend=attention)
         self.rope3d = partial(kernels.rope3d, backend=common)
+        self.rope3d_pair = partial(rope3d_pair, backend=common)
         self.gumbel_gate = partial(kernels.gumbel_gate, backend=common)
         self.gelu = partial(kernels.gelu, backend=common)
         self.linear = F.linear if backend == "reference" else linear
-        self.adaln = partial(kernels.adaln, backend=common)
-        self.gated_residual = partial(kernels.gated_residual, backend=common)
+        self.add_norm = partial(add_norm, backend=common)
+        self.join = partial(join, backend=common)
         self.compact = partial(kernels.compact, backend=compaction)
         self.gate_compact = partial(kernels.gate_compact, backend=compaction)
         self.expand = partial(kernels.expand, backend=compaction)

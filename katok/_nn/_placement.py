@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from .._base import DtypeLike, as_dtype, checked_device
-from ._layers import Linear, blocks
+from ._layers import block_linears
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -20,8 +20,6 @@ def place(model: Model, device: torch.device | str, dtype: DtypeLike | None) -> 
     dtype = None if dtype is None else as_dtype(dtype)
     if dtype == torch.float64:
         model.double()
-    for block in blocks(model):
-        for module in block.modules():
-            if isinstance(module, Linear):
-                module.to(dtype)
+    for layer in block_linears(model):
+        layer.to(dtype)
     return model.to(checked_device(device))

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from .._base import InputError, NewerFormat, Ranks, make_folder, one_line, progress, warn
-from ..data import Clip, list_clips
+from ..data import Clip, is_frame_folder, list_clips
 from ..tokenizer import tokenizer_for
 from ..video import IMAGE_SUFFIXES
 from ._encoding import Encoder
@@ -30,9 +30,7 @@ def has_frames(path: Path) -> bool:
 
 def is_one_video(path: Path) -> bool:
     """Tells a file or a folder of frames from a folder of videos."""
-    return not path.is_dir() or [
-        Path(clip.path) for clip in list_clips(path, quiet=True).clips
-    ] == [path]
+    return not path.is_dir() or is_frame_folder(path)
 
 
 def encode_many(
@@ -40,7 +38,7 @@ def encode_many(
 ) -> Summary:
     """Writes a token file for each video that has none yet. A bad file is reported, and the rest go on."""
     started = time.perf_counter()
-    clips = _clips_of(inputs)
+    clips = _clips_of(inputs, ranks)
     outputs = [folder / name for name in _output_names(clips)]
     jobs = list(zip(clips, outputs, strict=True))[ranks.rank :: ranks.size]
     make_folder(folder)
@@ -55,13 +53,13 @@ def encode_many(
     return _totals(ranks.interleave(rows), encoder) | cost(encoder.model, started)
 
 
-def _clips_of(inputs: Sequence[Path]) -> list[Clip]:
+def _clips_of(inputs: Sequence[Path], ranks: Ranks) -> list[Clip]:
     """Lists each video once, named by its path from the folder that holds all the inputs."""
     paths = list(dict.fromkeys(Path(os.path.abspath(path)) for path in inputs))  # noqa: PTH100 (links keep their names)
     clips = []
     folders = []
     for path in paths:
-        found = list_clips(path).clips if path.is_dir() else []
+        found = list_clips(path, ranks=ranks).clips if path.is_dir() else []
         if found and [Path(clip.path) for clip in found] != [path]:
             clips += [clip._replace(name=str(path / clip.name)) for clip in found]
             folders.append(path)

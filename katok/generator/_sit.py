@@ -7,7 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._nn import MLP, Block, Float32Linear, Linear, Ops, Packing
+from katok_kernels.internal import Modulation
+
+from .._nn import MLP, Block, Float32Linear, Linear, Ops, Packing, Residual
 from ._config import Size
 
 _FREQUENCIES = 128
@@ -62,25 +64,27 @@ class SiTBlock(Block):
         self.key_gain = nn.Parameter(torch.ones(size.width // size.heads)) if size.qk_norm else None
         self.mlp = MLP(size.width, size.mlp_width, ops)
 
-    def forward(self, x: Tensor, condition: Tensor, cu_seqlens: Tensor, longest: int) -> Tensor:
-        """x (total, D); condition (B, D)."""
+    def forward(
+        self, stream: Residual, condition: Tensor, cu_seqlens: Tensor, longest: int
+    ) -> Residual:
+        """The stream is (total, D), and the condition (B, D)."""
         ops = self.ops
-        shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = self.modulation(condition).chunk(
-            6, dim=1
-        )
+        dtype = self.qkv.input_dtype()
+        factors = self.modulation(condition).chunk(6, dim=1)
+        shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = factors
 
         # Attention.
-        modulated = ops.adaln(x, shift, scale, cu_seqlens)
+        modulation = Modulation(cu_seqlens, shift, scale, stream.gate)
+        x, modulated = ops.add_norm(stream.x, stream.update, dtype, modulation)
         q, k, v = self.qkv(modulated).unflatten(1, (3, self.heads, -1)).unbind(1)
-        if self.query_gain is not None:
-            q = ops.rope3d(q, None, norm_weight=self.query_gain, eps=_QK_EPS)
-            k = ops.rope3d(k, None, norm_weight=self.key_gain, eps=_QK_EPS)
+        if self.query_gain is not None and self.key_gain is not None:
+            q, k = ops.rope3d_pair(q, k, None, self.query_gain, self.key_gain, eps=_QK_EPS)
         attended = ops.varlen_attention(q, k, v, cu_seqlens, cu_seqlens, longest, longest)
-        x = ops.gated_residual(x, self.output(attended.flatten(1)), gate, cu_seqlens)
 
         # MLP.
-        modulated = ops.adaln(x, mlp_shift, mlp_scale, cu_seqlens)
-        return ops.gated_residual(x, self.mlp(modulated), mlp_gate, cu_seqlens)
+        modulation = Modulation(cu_seqlens, mlp_shift, mlp_scale, gate)
+        x, modulated = ops.add_norm(x, self.output(attended.flatten(1)), dtype, modulation)
+        return Residual(x, self.mlp(modulated), mlp_gate)
 
 
 class Inputs(NamedTuple):
@@ -159,12 +163,20 @@ class SiT(nn.Module):
 
     def forward(self, x: Tensor, packing: Packing, given: Condition) -> Tensor:
         """Gives the velocity of x (total, C)."""
-        x = self.embed(x, packing, given)
+        stream = Residual(self.embed(x, packing, given))
         condition = self.condition(given)
-        for block in self.blocks:
-            x = block(x, condition, packing.cu_seqlens, packing.longest)
         shift, scale = self.final_modulation(condition).chunk(2, dim=1)
-        return self.output(self.ops.adaln(x, shift, scale, packing.cu_seqlens))
+
+        # In training each block casts the condition itself, so that their gradients add up in float32.
+        if not torch.is_grad_enabled():
+            condition = condition.to(self.blocks[0].modulation.input_dtype())
+        for block in self.blocks:
+            stream = block(stream, condition, packing.cu_seqlens, packing.longest)
+
+        assert stream.gate is not None
+        modulation = Modulation(packing.cu_seqlens, shift, scale, stream.gate.to(shift.dtype))
+        _, modulated = self.ops.add_norm(stream.x, stream.update, stream.x.dtype, modulation)
+        return self.output(modulated)
 
 
 def _sines_then_cosines(values: Tensor, frequencies: int) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from katok_kernels import rope3d_table
 
-from .._nn import MLP, Block, Linear, Ops, Packing, layer_norm, truncated_normal
+from .._nn import MLP, Block, Linear, Ops, Packing, Residual, truncated_normal
 from ._config import TokenizerConfig, Triple
 from ._positions import positions, slab_phase, with_registers
 
@@ -19,8 +19,7 @@ class _Rows(NamedTuple):
 
     cu_seqlens: Tensor  # int32 (B + 1,)
     longest: int
-    rope: Tensor
-    places: Tensor  # int64 (rows,): where each lies in the joint sequence
+    rope: Tensor | None
 
 
 class _JointSequence(NamedTuple):
@@ -29,6 +28,7 @@ class _JointSequence(NamedTuple):
     latents: _Rows
     queries: _Rows
     cu_seqlens: Tensor  # int32 (B + 1,)
+    order: Tensor  # int64: which row of the latents, followed by the queries, lies at each place
     key_bias: Tensor | None
 
     @property
@@ -38,14 +38,6 @@ class _JointSequence(NamedTuple):
     @property
     def longest(self) -> int:
         return self.latents.longest + self.queries.longest
-
-    def join(self, latents: Tensor, queries: Tensor) -> Tensor:
-        if self.batch == 1:  # one sample is in order already
-            return torch.cat([latents, queries])
-        joint = queries.new_empty(latents.shape[0] + queries.shape[0], *queries.shape[1:])
-        joint.index_copy_(0, self.latents.places, latents)
-        joint.index_copy_(0, self.queries.places, queries)
-        return joint
 
 
 class Stream(nn.Module):
@@ -64,18 +56,33 @@ class Stream(nn.Module):
             self.output = Linear(config.width, config.width, ops)
             self.mlp = MLP(config.width, config.mlp_width, ops)
 
-    def project(self, x: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
-        """Gives q, k and v, each (..., H, d), for x (..., D). A tower that does not update has no q."""
-        weight = self.qkv.weight if self.updates else self.qkv.weight[x.shape[-1] :]
-        projected = self.ops.linear(layer_norm(x).to(weight.dtype), weight)
-        heads = projected.unflatten(-1, (-1, *self.head_shape)).unbind(-3)
-        q = heads[0] if self.updates else None
-        return q, heads[-2], heads[-1]
+    def norm(self, stream: Residual) -> tuple[Tensor, Tensor]:
+        """Gives the stream (..., D) with its update added, and its norm."""
+        return self.ops.add_norm(stream.x, stream.update, self.qkv.input_dtype())
 
-    def update(self, x: Tensor, attended: Tensor) -> Tensor:
-        """Adds the attention's result (..., H, d) to x (..., D), and then the MLP's."""
-        x = x + self.output(attended.flatten(-2))
-        return x + self.mlp(layer_norm(x))
+    def project(self, normed: Tensor) -> Tensor:
+        """Gives q, k and v as (..., 3, H, d). A tower that does not update gives only k and v."""
+        heads = (-1, *self.head_shape)
+        if self.updates:
+            return self.qkv(normed).unflatten(-1, heads)
+        key_value_weight = self.qkv.weight[normed.shape[-1] :]
+        return self.ops.linear(normed, key_value_weight).unflatten(-1, heads)
+
+    def rotate(
+        self, projected: Tensor, rope: Tensor | None
+    ) -> tuple[Tensor | None, Tensor, Tensor]:
+        """Gives q, k and v, each (rows, H, d), with q and k normed and rotated."""
+        if not self.updates:
+            k, v = projected.unbind(-3)
+            return None, self.ops.rope3d(k, rope, norm_weight=self.key_gain), v
+        q, k, v = projected.unbind(-3)
+        q, k = self.ops.rope3d_pair(q, k, rope, self.query_gain, self.key_gain)
+        return q.flatten(0, -3), k.flatten(0, -3), v.flatten(0, -3)
+
+    def update(self, x: Tensor, attended: Tensor) -> Residual:
+        """Adds the attention's result (..., H, d) to x (..., D), and runs the MLP."""
+        x, normed = self.norm(Residual(x, self.output(attended.flatten(-2))))
+        return Residual(x, self.mlp(normed))
 
 
 class DoubleStreamBlock(Block):
@@ -88,41 +95,34 @@ class DoubleStreamBlock(Block):
         self.query = Stream(config, ops)
 
     def forward(
-        self, latents: Tensor, queries: Tensor, joint: _JointSequence
-    ) -> tuple[Tensor | None, Tensor]:
+        self, latents: Residual, queries: Residual, joint: _JointSequence
+    ) -> tuple[Residual | None, Residual]:
         """latents (total, D); queries (B, P, D), or (1, 1 or P, D) where all samples or cells start the same."""
-        rope3d = self.ops.rope3d
         cells = (joint.batch, joint.queries.longest)
 
         # Prepare the latents for attention.
-        latent_q, latent_k, latent_v = self.latent.project(latents)
-        latent_k = rope3d(latent_k, joint.latents.rope, norm_weight=self.latent.key_gain)
+        latent_x, normed = self.latent.norm(latents)
+        projected = self.latent.project(normed)
+        latent_q, latent_k, latent_v = self.latent.rotate(projected, joint.latents.rope)
 
         # Prepare the queries. Those that start the same are projected once, and only then spread over the grid.
-        query_q, query_k, query_v = self.query.project(queries)
+        query_x, normed = self.query.norm(queries)
+        projected = self.query.project(normed).expand(*cells, -1, -1, -1)
+        query_q, query_k, query_v = self.query.rotate(projected, joint.queries.rope)
         assert query_q is not None
-        query_q = rope3d(
-            query_q.expand(*cells, -1, -1), joint.queries.rope, norm_weight=self.query.query_gain
-        )
-        query_k = rope3d(
-            query_k.expand(*cells, -1, -1), joint.queries.rope, norm_weight=self.query.key_gain
-        )
-        query_v = query_v.expand(*cells, -1, -1)
 
         # Both streams attend to the same keys and values.
-        k = joint.join(latent_k, query_k.flatten(0, 1))
-        v = joint.join(latent_v, query_v.flatten(0, 1))
+        k, v = self.ops.join((latent_k, latent_v), (query_k, query_v), joint.order)
 
         # Update the queries.
-        attended = self._attend(query_q.flatten(0, 1), k, v, joint.queries, joint)
-        queries = self.query.update(queries, attended.unflatten(0, cells))
+        attended = self._attend(query_q, k, v, joint.queries, joint)
+        queries = self.query.update(query_x.expand(*cells, -1), attended.unflatten(0, cells))
 
         # Update the latents, unless this is the last block.
         if latent_q is None:
             return None, queries
-        latent_q = rope3d(latent_q, joint.latents.rope, norm_weight=self.latent.query_gain)
         attended = self._attend(latent_q, k, v, joint.latents, joint)
-        return self.latent.update(latents, attended), queries
+        return self.latent.update(latent_x, attended), queries
 
     def _attend(
         self, q: Tensor, k: Tensor, v: Tensor, rows: _Rows, joint: _JointSequence
@@ -196,50 +196,39 @@ class Decoder(nn.Module):
             )
 
         joint = self._joint_sequence(packing, grid, query_grid, key_bias)
+        streams = (Residual(x), Residual(queries))
         for block in self.blocks:
-            x, queries = block(x, queries, joint)
-        return queries
+            streams = block(*streams, joint)
+        _, last = streams
+        return last.x + last.update
 
     def _joint_sequence(
         self, packing: Packing, grid: Triple, query_grid: Triple, key_bias: Tensor | None
     ) -> _JointSequence:
         config = self.config
         device = packing.row.device
-        total = packing.row.shape[0]
         batch = packing.counts.shape[0]
         cells = math.prod(query_grid)
 
-        # In the paper every latent sits at position zero, and learns to carry its own.
+        # In the paper every latent sits at position zero, where nothing turns, and learns to carry its own.
+        latent_rope = None
         if config.latent_positions:
-            latent_positions = with_registers(positions(config, grid, device), config.registers)[
-                packing.row
-            ]
-            query_positions = positions(config, query_grid, device, within=grid)
-        else:
-            latent_positions = torch.zeros(total, 3, device=device)
-            query_positions = positions(config, query_grid, device)
+            row_positions = with_registers(positions(config, grid, device), config.registers)
+            latent_rope = rope3d_table(row_positions[packing.row], config.head_width)
+        within = grid if config.latent_positions else None
+        query_rope = rope3d_table(positions(config, query_grid, device, within), config.head_width)
 
-        # A latent comes after the queries of earlier samples, and a query after its own sample's latents too.
-        latent_places = torch.arange(total, device=device) + packing.sample * cells
-        query_places = (
-            torch.arange(batch * cells, device=device).view(batch, cells)
-            + packing.cu_seqlens[1:, None]
-        )
+        # Sorting by sample leaves each sample's latents before its queries.
+        query_sample = torch.arange(batch * cells, device=device) // cells
+        order = torch.cat([packing.sample, query_sample]).argsort(stable=True)
         if key_bias is not None:
-            key_bias = key_bias.new_zeros(total + batch * cells).index_copy(
-                0, latent_places, key_bias
-            )
+            key_bias = F.pad(key_bias, (0, batch * cells)).index_select(0, order)
 
-        latents = _Rows(
-            cu_seqlens=packing.cu_seqlens,
-            longest=packing.longest,
-            rope=rope3d_table(latent_positions, config.head_width),
-            places=latent_places,
+        query_offsets = torch.arange(batch + 1, dtype=torch.int32, device=device) * cells
+        return _JointSequence(
+            latents=_Rows(packing.cu_seqlens, packing.longest, latent_rope),
+            queries=_Rows(query_offsets, cells, query_rope),
+            cu_seqlens=packing.cu_seqlens + query_offsets,
+            order=order,
+            key_bias=key_bias,
         )
-        queries = _Rows(
-            cu_seqlens=torch.arange(batch + 1, dtype=torch.int32, device=device) * cells,
-            longest=cells,
-            rope=rope3d_table(query_positions, config.head_width),
-            places=query_places.flatten(),
-        )
-        return _JointSequence(latents, queries, latents.cu_seqlens + queries.cu_seqlens, key_bias)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from katok_kernels import rope3d_table
 
-from .._nn import Block, Float32Linear, Linear, Ops, layer_norm, truncated_normal
+from .._nn import Block, Float32Linear, Linear, Ops, truncated_normal
 from ._config import TokenizerConfig, Triple
 from ._positions import positions, slab_phase, with_registers
 
@@ -36,10 +36,10 @@ class SingleStreamBlock(Block):
 
     def forward(self, x: Tensor, rope: Tensor) -> Tensor:
         """x (B, L, D)."""
-        qkv, hidden = self.input(layer_norm(x)).split(self.split, dim=-1)
+        _, normed = self.ops.add_norm(x, None, self.input.input_dtype())
+        qkv, hidden = self.input(normed).split(self.split, dim=-1)
         q, k, v = qkv.unflatten(-1, (3, self.heads, -1)).unbind(-3)
-        q = self.ops.rope3d(q, rope, norm_weight=self.query_gain)
-        k = self.ops.rope3d(k, rope, norm_weight=self.key_gain)
+        q, k = self.ops.rope3d_pair(q, k, rope, self.query_gain, self.key_gain)
         attended = self.ops.attention(q, k, v).flatten(-2)
         return x + self.output(torch.cat([attended, self.ops.gelu(hidden)], dim=-1))
 

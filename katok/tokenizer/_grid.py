@@ -73,8 +73,7 @@ class GatedBlock(Block):
     def forward(self, x: Tensor, rope: Tensor) -> Tensor:
         """x (B, L, D)."""
         q, k = self.query_key(_normed(x)).unflatten(-1, (2, self.heads, -1)).unbind(-3)
-        q = self.ops.rope3d(q, rope, norm_weight=self.query_gain)
-        k = self.ops.rope3d(k, rope, norm_weight=self.key_gain)
+        q, k = self.ops.rope3d_pair(q, k, rope, self.query_gain, self.key_gain)
         v = self.value(x).unflatten(-1, (self.heads, -1))
         x = x + self.output(self.ops.attention(q, k, v).flatten(-2))
 

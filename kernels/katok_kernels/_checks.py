@@ -1,6 +1,6 @@
 """Argument checks. Each failure is a ValueError that names the argument."""
 
-import itertools
+import operator
 
 import torch
 from torch import Tensor
@@ -15,16 +15,18 @@ def check_tensor(
 ) -> None:
     """`x` has this shape, `like`'s device, and this dtype (by default, any floating one)."""
     check_layout(name, x, shape, like)
-    if not (x.is_floating_point() if dtype is None else x.dtype == dtype):
+    if not (x.dtype.is_floating_point if dtype is None else x.dtype == dtype):
         raise ValueError(f"{name} must have dtype {dtype or 'floating point'}, not {x.dtype}")
 
 
 def _fits(sizes: torch.Size, shape: Shape) -> bool:
+    """Every call of every op comes through here, so it is a plain loop."""
     if len(sizes) != len(shape):
         return False
-    return all(
-        isinstance(wanted, str) or wanted == size for wanted, size in zip(shape, sizes, strict=True)
-    )
+    for axis, wanted in enumerate(shape):  # noqa: SIM110
+        if type(wanted) is not str and wanted != sizes[axis]:
+            return False
+    return True
 
 
 def check_layout(name: str, x: Tensor, shape: Shape, like: Tensor | None = None) -> None:
@@ -58,17 +60,25 @@ def check_offset_values(
     name: str, cu_seqlens: Tensor, total: int, longest: int | None = None
 ) -> None:
     """Checks the values where reading them is free. GPU kernels clamp them instead."""
-    if cu_seqlens.device.type != "cpu":
+    if not cu_seqlens.is_cpu:
         return
     offsets = cu_seqlens.tolist()
-    lengths = [end - begin for begin, end in itertools.pairwise(offsets)]
-    if offsets[0] != 0 or min(lengths, default=0) < 0:
+    lengths = list(map(operator.sub, offsets[1:], offsets)) or [0]
+    if offsets[0] != 0 or min(lengths) < 0:
         raise ValueError(f"{name} must start at 0 and never decrease")
     if offsets[-1] > total:
         raise ValueError(f"{name} ends at {offsets[-1]}, but there are only {total} tokens")
-    if longest is not None and max(lengths, default=0) > longest:
+    if longest is not None and max(lengths) > longest:
         limit = name.replace("cu_seqlens", "max_seqlen")
         raise ValueError(f"{limit} is {longest}, but {name} holds a sequence of {max(lengths)}")
+
+
+def checked_offsets(cu_seqlens: Tensor | None, x: Tensor) -> Tensor | None:
+    """The offsets of the packed `x`, if it has any, as the kernels read them."""
+    if cu_seqlens is None:
+        return None
+    check_offset_values("cu_seqlens", cu_seqlens, x.shape[0])
+    return cu_seqlens.contiguous()
 
 
 def check_index(index: Tensor, rows: int) -> None:

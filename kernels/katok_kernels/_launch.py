@@ -126,8 +126,10 @@ def power_of_two(size: int) -> int:
 
 def packed_heads(x: Tensor) -> Tensor:
     """(T, H, D) with each token's heads end to end. Its token stride, a constant of a model, is compiled in."""
-    dense_rows = x.stride(2) == 1 and (x.shape[1] == 1 or x.stride(1) == x.shape[2])
-    return x if dense_rows and len(x) > 1 else x.clone(memory_format=torch.contiguous_format)
+    tokens, heads, head_dim = x.shape
+    _, head_stride, channel_stride = x.stride()
+    dense_rows = channel_stride == 1 and (heads == 1 or head_stride == head_dim)
+    return x if dense_rows and tokens > 1 else x.clone(memory_format=torch.contiguous_format)
 
 
 @triton.jit

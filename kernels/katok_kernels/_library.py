@@ -114,3 +114,10 @@ def constant_when_compiled(function: Function) -> Function:
 def contiguous(x: torch.Tensor | None) -> torch.Tensor | None:
     """For optional arguments. Ops fix layouts inside, where no compiler pass can change them again."""
     return None if x is None else x.contiguous()
+
+
+def as_rows(x: Tensor) -> Tensor:
+    """(..., C) -> (rows, C), with a contiguous last axis. It is a view where the strides allow one."""
+    if x.ndim != 2:
+        x = x[None].flatten(0, -2)
+    return x if x.stride(1) == 1 else x.contiguous()

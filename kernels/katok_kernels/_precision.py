@@ -11,6 +11,8 @@ def widen(x: Tensor) -> Tensor:
 
 def autocast_dtype(x: Tensor) -> torch.dtype | None:
     """The dtype that autocast would run a matmul on `x` in, or None where it leaves `x` alone."""
+    if not torch._C._is_any_autocast_enabled():  # the quickest answer, and the usual one
+        return None
     device = x.device.type
     if device == "meta" or x.dtype == torch.float64 or not torch.is_autocast_enabled(device):
         return None

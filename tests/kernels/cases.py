@@ -3,6 +3,7 @@
 import torch
 
 import katok_kernels as K
+from katok_kernels import internal
 
 
 def _offsets(x):
@@ -79,6 +80,22 @@ CASES = {
     "adaln": (
         lambda b, x, shift, scale: K.adaln(x, shift, scale, _offsets(x), backend=b),
         [(6, 8), (2, 8), (2, 8)],
+    ),
+    "add_norm": (
+        lambda b, x, y, *factors: internal.add_norm(
+            x, y, x.dtype, internal.Modulation(_offsets(x), *factors), backend=b
+        ),
+        [(6, 8), (6, 8), (2, 8), (2, 8), (2, 8)],
+    ),
+    "rope3d_pair": (
+        lambda b, q, k, *weights: internal.rope3d_pair(q, k, _table(q), *weights, backend=b),
+        [HEADS, HEADS, (12,), (12,)],
+    ),
+    "join": (
+        lambda b, *x: internal.join(
+            x[:2], x[2:], torch.arange(9, device=x[0].device).roll(4), backend=b
+        ),
+        [HEADS, HEADS, (3, 2, 12), (3, 2, 12)],
     ),
     "gated_residual": (
         lambda b, x, y, gate: K.gated_residual(x, y, gate, _offsets(x), backend=b),

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from katok_kernels import rope3d, rope3d_table
+from katok_kernels.internal import rope3d_pair
 from tests.kernels.support import (
     assert_agrees,
     every_kernel,
@@ -95,3 +96,35 @@ def test_any_table_in_either_layout_agrees_with_the_reference(target, width, pai
     assert_agrees(target, op, [x, torch.randn(5, pairs, 2), torch.randn(width)])
     assert_agrees(target, op, [x, torch.randn(2, 5, pairs, 2)])
     target.assert_ran("rope_forward", "rope_backward")
+
+
+def pair(positions):
+    def op(backend, qkv, q_weight, k_weight):
+        table = None if positions is None else rope3d_table(positions.to(qkv.device), qkv.shape[-1])
+        q, k, _ = qkv.unbind(-3)
+        if backend != "reference":
+            return rope3d_pair(q, k, table, q_weight, k_weight, backend=backend)
+        return (
+            rope3d(q, table, norm_weight=q_weight, backend=backend),
+            rope3d(k, table, norm_weight=k_weight, backend=backend),
+        )
+
+    return op
+
+
+@every_kernel
+@pytest.mark.parametrize(("tokens", "width"), [(21, 48), (1, 72), (0, 8)])
+def test_a_pair_is_normed_and_rotated_as_each_would_be_alone(target, tokens, width):
+    weights = [strided(width), torch.randn(width)]
+    assert_agrees(
+        target, pair(torch.randn(tokens, 3)), [torch.randn(2, tokens, 3, 2, width), *weights]
+    )
+    assert_agrees(target, pair(None), [strided(tokens, 3, 2, width), *weights])
+    if tokens:
+        target.assert_ran("rope_forward", "rope_backward")
+
+
+@every_kernel_in_low_precision
+def test_a_pair_takes_weights_in_half_precision_too(target, dtype):
+    inputs = [torch.randn(9, 3, 2, 48), *torch.randn(2, 48)]
+    assert_agrees(target, pair(torch.randn(9, 3)), [x.to(dtype) for x in inputs])

@@ -1,4 +1,4 @@
-"""adaln and gated_residual on the C++ kernels."""
+"""add_norm and gated_residual on the C++ kernels."""
 
 import ctypes
 from collections.abc import Sequence
@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._native import call, fields, float_rows, output, rows
+from .._library import as_rows
+from .._native import call, fields, output, rows
 
 
 class _Packed(ctypes.Structure):
@@ -15,38 +16,59 @@ class _Packed(ctypes.Structure):
 
 def _run(
     kernel: str,
-    cu_seqlens: Tensor,
-    inputs: Sequence[Tensor],
-    like: Sequence[Tensor],
+    cu_seqlens: Tensor | None,
+    inputs: Sequence[Tensor | None],
+    shapes: Sequence[Sequence[int] | None],
     *settings: float,
-) -> tuple[Tensor, ...]:
-    """Runs a kernel whose outputs have the shapes and dtypes of `like`."""
-    wide = [float_rows(x) for x in inputs]
-    outputs = [output(wide[0], x.shape) for x in like]
-    packed = _Packed(
-        cu_seqlens.data_ptr(), len(cu_seqlens) - 1, *wide[0].shape, torch.get_num_threads()
+) -> list[Tensor]:
+    """Gives a float32 output for each shape, and an empty one for each None. With no offsets, all is one sample."""
+    wide = [None if x is None else as_rows(x.float()) for x in inputs]
+    x = wide[0]
+    assert x is not None
+    if cu_seqlens is None:
+        cu_seqlens = torch.tensor([0, x.shape[0]], dtype=torch.int32, device=x.device)
+    outputs = [output(x, (0,) if shape is None else shape) for shape in shapes]
+    packed = _Packed(cu_seqlens.data_ptr(), len(cu_seqlens) - 1, *x.shape, torch.get_num_threads())
+    # The kernels take a null pointer for whatever is absent.
+    sources = [None if each is None else rows(each) for each in wide]
+    targets = [None if shape is None else out for shape, out in zip(shapes, outputs, strict=True)]
+    call(kernel, packed, *sources, *settings, *targets)
+    return outputs
+
+
+def add_norm_forward(
+    x: Tensor, update: Tensor | None, gate: Tensor | None, shift: Tensor | None, scale: Tensor | None,
+    cu_seqlens: Tensor | None, eps: float, dtype: torch.dtype,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    inputs = (x, update, gate, shift, scale)
+    shapes = (None if update is None else x.shape, x.shape)
+    stream, normed = _run("add_norm_forward", cu_seqlens, inputs, shapes, float(eps))
+    return stream.to(x.dtype), normed.to(dtype)
+
+
+def add_norm_backward(
+    d_normed: Tensor, d_stream: Tensor | None, stream: Tensor, update: Tensor | None, gate: Tensor | None,
+    scale: Tensor | None, cu_seqlens: Tensor | None, eps: float, update_dtype: torch.dtype | None,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    inputs = (d_normed, d_stream, stream, update, gate, scale)
+    factors = None if scale is None else (2 if gate is None else 3, *scale.shape)
+    shapes = (stream.shape, None if update_dtype is None else stream.shape, factors)
+    d_x, d_update, d_factors = _run("add_norm_backward", cu_seqlens, inputs, shapes, float(eps))
+    return (
+        d_x.to(stream.dtype),
+        d_update.to(update_dtype or stream.dtype),
+        d_factors.to(stream.dtype if scale is None else scale.dtype),
     )
-    call(kernel, packed, *map(rows, wide), *settings, *outputs)
-    return tuple(out.to(x.dtype) for out, x in zip(outputs, like, strict=True))
-
-
-def adaln_forward(
-    x: Tensor, shift: Tensor, scale: Tensor, cu_seqlens: Tensor, eps: float
-) -> Tensor:
-    return _run("adaln_forward", cu_seqlens, (x, shift, scale), (x,), eps)[0]
-
-
-def adaln_backward(
-    d_out: Tensor, x: Tensor, scale: Tensor, cu_seqlens: Tensor, eps: float
-) -> tuple[Tensor, ...]:
-    return _run("adaln_backward", cu_seqlens, (d_out, x, scale), (x, scale, scale), eps)
 
 
 def residual_forward(x: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor) -> Tensor:
-    return _run("gated_residual_forward", cu_seqlens, (x, y, gate), (x,))[0]
+    (out,) = _run("gated_residual_forward", cu_seqlens, (x, y, gate), (x.shape,))
+    return out.to(x.dtype)
 
 
 def residual_backward(
     d_out: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor
-) -> tuple[Tensor, ...]:
-    return _run("gated_residual_backward", cu_seqlens, (d_out, y, gate), (y, gate))
+) -> tuple[Tensor, Tensor]:
+    shapes = (y.shape, gate.shape)
+    d_y, d_gate = _run("gated_residual_backward", cu_seqlens, (d_out, y, gate), shapes)
+    return d_y.to(y.dtype), d_gate.to(gate.dtype)

@@ -6,9 +6,15 @@ import torch
 from torch import Tensor
 
 from .._backends import choose, implementation
-from .._checks import check_constant, check_offset_values, check_offsets, check_tensor
+from .._checks import (
+    check_constant,
+    check_offset_values,
+    check_offsets,
+    check_tensor,
+    checked_offsets,
+)
 from .._library import backward_op, custom_op, differentiable
-from . import _reference
+from . import _add_norm, _reference
 
 
 def adaln(
@@ -36,7 +42,7 @@ def adaln(
     rows = x.flatten(0, -2)
     if backend == "reference":
         return _reference.adaln(rows, shift, scale, cu_seqlens, eps).view(x.shape)
-    out = _adaln(rows, shift, scale, cu_seqlens, eps, backend)
+    _, out = _add_norm.fused(rows, None, None, shift, scale, cu_seqlens, eps, x.dtype, backend)
     return out if x.ndim == 2 else out.view(x.shape)
 
 
@@ -93,36 +99,15 @@ def _checked(
     return cu_seqlens, backend
 
 
-def _offsets(cu_seqlens: Tensor, x: Tensor) -> Tensor:
-    check_offset_values("cu_seqlens", cu_seqlens, len(x))
-    return cu_seqlens.contiguous()
-
-
 def _like(*tensors: Tensor) -> tuple[Tensor, ...]:
     return tuple(x.new_empty(x.shape) for x in tensors)
 
 
-@custom_op("adaln", fake=lambda x, *_: x.new_empty(x.shape))
-def _adaln(
-    x: Tensor, shift: Tensor, scale: Tensor, cu_seqlens: Tensor, eps: float, backend: str
-) -> Tensor:
-    return implementation("adaln", backend).adaln_forward(
-        x, shift, scale, _offsets(cu_seqlens, x), eps
-    )
-
-
-@backward_op("adaln_backward", fake=lambda _, x, scale, *__: _like(x, scale, scale))
-def _adaln_backward(
-    d_out: Tensor, x: Tensor, scale: Tensor, cu_seqlens: Tensor, eps: float, backend: str
-) -> tuple[Tensor, Tensor, Tensor]:
-    return implementation("adaln", backend).adaln_backward(
-        d_out, x, scale, _offsets(cu_seqlens, x), eps
-    )
-
-
 @custom_op("gated_residual", fake=lambda x, *_: x.new_empty(x.shape))
 def _residual(x: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor, backend: str) -> Tensor:
-    return implementation("adaln", backend).residual_forward(x, y, gate, _offsets(cu_seqlens, x))
+    return implementation("adaln", backend).residual_forward(
+        x, y, gate, checked_offsets(cu_seqlens, x)
+    )
 
 
 @backward_op("gated_residual_backward", fake=lambda _, y, gate, *__: _like(y, gate))
@@ -130,17 +115,8 @@ def _residual_backward(
     d_out: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor, backend: str
 ) -> tuple[Tensor, Tensor]:
     return implementation("adaln", backend).residual_backward(
-        d_out, y, gate, _offsets(cu_seqlens, y)
+        d_out, y, gate, checked_offsets(cu_seqlens, y)
     )
-
-
-def _save_adaln(ctx: Any, inputs: tuple, output: Tensor) -> None:
-    x, _, scale, cu_seqlens, *ctx.settings = inputs
-    ctx.save_for_backward(x, scale, cu_seqlens)
-
-
-def _adaln_gradients(ctx: Any, d_out: Tensor) -> tuple:
-    return *_adaln_backward(d_out, *ctx.saved_tensors, *ctx.settings), None, None, None
 
 
 def _save_residual(ctx: Any, inputs: tuple, output: Tensor) -> None:
@@ -152,5 +128,4 @@ def _residual_gradients(ctx: Any, d_out: Tensor) -> tuple:
     return d_out, *_residual_backward(d_out, *ctx.saved_tensors, *ctx.settings), None, None
 
 
-differentiable("adaln", _save_adaln, _adaln_gradients)
 differentiable("gated_residual", _save_residual, _residual_gradients)

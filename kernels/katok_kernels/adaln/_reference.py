@@ -1,4 +1,4 @@
-"""The specification of adaln and gated_residual."""
+"""The specification of adaln, gated_residual, and add_norm, which fuses them."""
 
 import torch
 import torch.nn.functional as F
@@ -23,3 +23,14 @@ def adaln(x: Tensor, shift: Tensor, scale: Tensor, cu_seqlens: Tensor, eps: floa
 
 def gated_residual(x: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor) -> Tensor:
     return (x + _per_token(gate, cu_seqlens, x.shape[0]) * y).to(x.dtype)
+
+
+def add_norm(
+    x: Tensor, update: Tensor | None, gate: Tensor | None, shift: Tensor | None, scale: Tensor | None,
+    cu_seqlens: Tensor | None, eps: float, dtype: torch.dtype,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    if cu_seqlens is None or shift is None or scale is None:
+        stream = x if update is None else (x + update).to(x.dtype)
+        return stream, F.layer_norm(widen(stream), x.shape[-1:], eps=eps).to(dtype)
+    stream = x if update is None or gate is None else gated_residual(x, update, gate, cu_seqlens)
+    return stream, adaln(widen(stream), shift, scale, cu_seqlens, eps).to(dtype)

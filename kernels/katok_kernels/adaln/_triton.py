@@ -1,4 +1,4 @@
-"""adaln and gated_residual in Triton.
+"""add_norm, of which adaln is a case, and gated_residual in Triton.
 
 A program takes every `splits`th row of one sample, so it loads the modulation once, and sums its gradient without
 atomics. The rows after the last offset count as one more sample, whose modulation is zero.
@@ -11,26 +11,30 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .._launch import launch, span
+from .._launch import launch, power_of_two, span
+from .._library import as_rows, contiguous
 
-_ROWS_A_PROGRAM = 16
+_ROWS_A_SUM = 16  # for a program that writes its share of the modulation's gradient
+_ROWS_A_MODULATION = 4  # for one that only reads the modulation
 _CHANNELS_A_WARP = 256
 _MOST_WARPS = 16
 _RUN_TIME = ("batch", "total", "splits")
 
 
 @triton.jit
-def _share(CU, batch, total, splits, CHANNELS: tl.constexpr):
-    """The sample's first row, this program's range of rows from there, the modulation's offset, and if it has one."""
+def _share(CU, batch, total, splits):
+    """The sample, if it is a real one, its first row, and this program's range of rows from there."""
     sample = tl.program_id(0) // splits
     owned = sample < batch
-    first, rows = span(CU, tl.minimum(sample, batch - 1), total)
-    after = first + rows
-    rows = tl.where(owned, rows, total - after).to(tl.int32)
-    first = tl.where(owned, first, after)
-    begin = tl.program_id(0) % splits
-    modulation = sample.to(tl.int64) * CHANNELS
-    return first, begin, rows, modulation, owned
+    if CU is None:
+        first = tl.zeros((), tl.int64)
+        rows = total
+    else:
+        first, rows = span(CU, tl.minimum(sample, batch - 1), total)
+        after = first + rows
+        rows = tl.where(owned, rows, total - after).to(tl.int32)
+        first = tl.where(owned, first, after)
+    return sample.to(tl.int64), owned, first, tl.program_id(0) % splits, rows
 
 
 @triton.jit
@@ -45,154 +49,200 @@ def _normalised(x, present, eps, CHANNELS: tl.constexpr):
     return centred * inverse, inverse
 
 
+@triton.jit
+def _write(X, at, value, present):
+    tl.store(X + at, value.to(X.dtype.element_ty), present)
+
+
+@triton.jit
+def _write_share(SHARES, factor, share, batch, splits, present, CHANNELS: tl.constexpr):
+    """SHARES is float32 (factors, batch, splits, CHANNELS)."""
+    row = tl.cast(batch, tl.int64) * factor * splits + tl.program_id(0)
+    tl.store(SHARES + row * CHANNELS + tl.arange(0, share.shape[0]), share, present)
+
+
 @triton.jit(do_not_specialize=_RUN_TIME)
-def adaln_forward_kernel(
-    CU,
-    batch,
-    total,
-    splits,
-    X,
-    SHIFT,
-    SCALE,
-    OUT,
-    eps,
-    CHANNELS: tl.constexpr,
-    BLOCK_D: tl.constexpr,
-):
-    first, begin, end, modulation, owned = _share(CU, batch, total, splits, CHANNELS)
+def add_norm_forward_kernel(
+    X, UPDATE, GATE, gate_stride, SHIFT, shift_stride, SCALE, scale_stride, STREAM, NORMED, eps,
+    CU, batch, total, splits, CHANNELS: tl.constexpr, BLOCK_D: tl.constexpr,
+):  # fmt: skip
+    sample, owned, first, begin, end = _share(CU, batch, total, splits)
     channels = tl.arange(0, BLOCK_D)
     present = channels < CHANNELS
-    shift = _read(SHIFT, modulation + channels, present & owned)  # (BLOCK_D,)
-    gain = 1 + _read(SCALE, modulation + channels, present & owned)
+    if GATE is not None:
+        gate = _read(GATE, sample * gate_stride + channels, present & owned)  # (BLOCK_D,)
+    if SCALE is not None:
+        shift = _read(SHIFT, sample * shift_stride + channels, present & owned)
+        gain = 1 + _read(SCALE, sample * scale_stride + channels, present & owned)
     for row in range(begin, end, splits):
         at = (first + row) * CHANNELS + channels
-        normal, _ = _normalised(_read(X, at, present & owned), present, eps, CHANNELS)
-        tl.store(
-            OUT + at, tl.where(owned, normal * gain + shift, 0.0).to(OUT.dtype.element_ty), present
-        )
+        x = _read(X, at, present)
+        if UPDATE is not None:
+            update = _read(UPDATE, at, present & owned)
+            if GATE is not None:
+                update *= gate
+            x += update
+            _write(STREAM, at, x, present)
+        normed, _ = _normalised(tl.where(owned, x, 0.0), present, eps, CHANNELS)
+        if SCALE is not None:
+            normed = normed * gain + shift
+        _write(NORMED, at, tl.where(owned, normed, 0.0), present)
 
 
 @triton.jit(do_not_specialize=_RUN_TIME)
-def adaln_backward_kernel(
-    CU,
-    batch,
-    total,
-    splits,
-    D_OUT,
-    X,
-    SCALE,
-    D_X,
-    D_SHIFT,
-    D_SCALE,
-    eps,
-    CHANNELS: tl.constexpr,
-    BLOCK_D: tl.constexpr,
-):
-    first, begin, end, modulation, owned = _share(CU, batch, total, splits, CHANNELS)
+def add_norm_backward_kernel(
+    D_NORMED, D_STREAM, STREAM, UPDATE, GATE, gate_stride, SCALE, scale_stride, D_X, D_UPDATE, eps, SHARES,
+    CU, batch, total, splits, CHANNELS: tl.constexpr, BLOCK_D: tl.constexpr,
+):  # fmt: skip
+    sample, owned, first, begin, end = _share(CU, batch, total, splits)
     channels = tl.arange(0, BLOCK_D)
     present = channels < CHANNELS
-    gain = 1 + _read(SCALE, modulation + channels, present & owned)
+    modulated = present & owned
+    if GATE is not None:
+        gate = _read(GATE, sample * gate_stride + channels, modulated)
+    if SCALE is not None:
+        gain = 1 + _read(SCALE, sample * scale_stride + channels, modulated)
     d_shift = tl.zeros((BLOCK_D,), tl.float32)
     d_scale = tl.zeros((BLOCK_D,), tl.float32)
+    d_gate = tl.zeros((BLOCK_D,), tl.float32)
     for row in range(begin, end, splits):
         at = (first + row) * CHANNELS + channels
-        normal, inverse = _normalised(_read(X, at, present & owned), present, eps, CHANNELS)
-        d_out = _read(D_OUT, at, present & owned)
-        d_shift += d_out
-        d_scale += d_out * normal
-        d_normal = d_out * gain
+
+        # Through the norm.
+        normal, inverse = _normalised(_read(STREAM, at, modulated), present, eps, CHANNELS)
+        d_normal = _read(D_NORMED, at, modulated)
+        if SCALE is not None:
+            d_shift += d_normal
+            d_scale += d_normal * normal
+            d_normal *= gain
         centred = d_normal - tl.sum(d_normal, 0) / CHANNELS
         d_x = (centred - normal * (tl.sum(d_normal * normal, 0) / CHANNELS)) * inverse
-        tl.store(D_X + at, tl.where(owned, d_x, 0.0).to(D_X.dtype.element_ty), present)
-    share = tl.program_id(0).to(tl.int64) * CHANNELS + channels
-    tl.store(D_SHIFT + share, d_shift, present & owned)
-    tl.store(D_SCALE + share, d_scale, present & owned)
+        d_x = tl.where(owned, d_x, 0.0)
+
+        # Through the residual.
+        if D_STREAM is not None:
+            d_x += _read(D_STREAM, at, present)
+        _write(D_X, at, d_x, present)
+        if GATE is not None:
+            d_gate += d_x * _read(UPDATE, at, modulated)
+            d_x = tl.where(owned, d_x * gate, 0.0)
+        if D_UPDATE is not None:
+            _write(D_UPDATE, at, d_x, present)
+    if SCALE is not None:
+        _write_share(SHARES, 0, d_shift, batch, splits, modulated, CHANNELS)
+        _write_share(SHARES, 1, d_scale, batch, splits, modulated, CHANNELS)
+    if GATE is not None:
+        _write_share(SHARES, 2, d_gate, batch, splits, modulated, CHANNELS)
 
 
 @triton.jit(do_not_specialize=_RUN_TIME)
 def residual_forward_kernel(
-    CU, batch, total, splits, X, Y, GATE, OUT, CHANNELS: tl.constexpr, BLOCK_D: tl.constexpr
-):
-    first, begin, end, modulation, owned = _share(CU, batch, total, splits, CHANNELS)
+    X, Y, GATE, gate_stride, OUT, CU, batch, total, splits, CHANNELS: tl.constexpr, BLOCK_D: tl.constexpr
+):  # fmt: skip
+    sample, owned, first, begin, end = _share(CU, batch, total, splits)
     channels = tl.arange(0, BLOCK_D)
     present = channels < CHANNELS
-    gate = _read(GATE, modulation + channels, present & owned)
+    gate = _read(GATE, sample * gate_stride + channels, present & owned)
     for row in range(begin, end, splits):
         at = (first + row) * CHANNELS + channels
-        out = _read(X, at, present) + gate * _read(Y, at, present & owned)
-        tl.store(OUT + at, out.to(OUT.dtype.element_ty), present)
+        _write(OUT, at, _read(X, at, present) + gate * _read(Y, at, present & owned), present)
 
 
 @triton.jit(do_not_specialize=_RUN_TIME)
 def residual_backward_kernel(
-    CU,
-    batch,
-    total,
-    splits,
-    D_OUT,
-    Y,
-    GATE,
-    D_Y,
-    D_GATE,
-    CHANNELS: tl.constexpr,
-    BLOCK_D: tl.constexpr,
-):
-    first, begin, end, modulation, owned = _share(CU, batch, total, splits, CHANNELS)
+    D_OUT, Y, GATE, gate_stride, D_Y, SHARES, CU, batch, total, splits, CHANNELS: tl.constexpr, BLOCK_D: tl.constexpr
+):  # fmt: skip
+    sample, owned, first, begin, end = _share(CU, batch, total, splits)
     channels = tl.arange(0, BLOCK_D)
     present = channels < CHANNELS
-    gate = _read(GATE, modulation + channels, present & owned)
+    gate = _read(GATE, sample * gate_stride + channels, present & owned)
     d_gate = tl.zeros((BLOCK_D,), tl.float32)
     for row in range(begin, end, splits):
         at = (first + row) * CHANNELS + channels
         d_out = _read(D_OUT, at, present & owned)
         d_gate += d_out * _read(Y, at, present & owned)
-        tl.store(D_Y + at, (d_out * gate).to(D_Y.dtype.element_ty), present)
-    tl.store(D_GATE + tl.program_id(0).to(tl.int64) * CHANNELS + channels, d_gate, present & owned)
+        _write(D_Y, at, d_out * gate, present)
+    _write_share(SHARES, 0, d_gate, batch, splits, present & owned, CHANNELS)
 
 
-def _run(
-    kernel: Any,
-    cu_seqlens: Tensor,
-    inputs: tuple[Tensor, ...],
-    like: Tensor,
-    sums: int,
-    *settings: float,
-) -> list[Tensor]:
-    """Gives one output shaped `like`, then `sums` of them that are summed over each sample."""
-    total, channels = like.shape
-    batch = len(cu_seqlens) - 1
-    splits = max(1, total // max(1, batch) // _ROWS_A_PROGRAM)
-    width = triton.next_power_of_2(max(1, channels))
-    out = like.new_empty(like.shape) if batch else like.new_zeros(like.shape)
-    shares = [like.new_empty(batch, splits, channels, dtype=torch.float32) for _ in range(sums)]
-    contiguous = [x.contiguous() for x in inputs]
-    programs = (batch + 1) * splits if batch and channels else 0
-    launch(
-        kernel, programs, cu_seqlens, batch, total, splits, *contiguous, out, *shares, *settings,
-        CHANNELS=channels, BLOCK_D=width, num_warps=min(_MOST_WARPS, max(1, width // _CHANNELS_A_WARP)),
+class _Plan:
+    """How the rows of x (..., C) are shared among programs. With no offsets, each row has a program."""
+
+    def __init__(self, x: Tensor, cu_seqlens: Tensor | None, rows_a_program: int) -> None:
+        self.channels = channels = x.shape[-1]
+        self.total = x.numel() // channels if channels else 0
+        self.batch = 1 if cu_seqlens is None else cu_seqlens.shape[0] - 1
+        # With no samples there is no span to read, and all rows come after the last offset.
+        self.offsets = cu_seqlens if self.batch else None
+        if self.offsets is None:
+            self.splits = self.programs = self.total
+        else:
+            self.splits = max(1, self.total // self.batch // rows_a_program)
+            self.programs = (self.batch + 1) * self.splits if channels else 0
+
+    def shares(self, factors: int, like: Tensor) -> Tensor:
+        return like.new_empty(factors, self.batch, self.splits, self.channels, dtype=torch.float32)
+
+    def run(self, kernel: Any, *arguments: Any) -> None:
+        width = power_of_two(self.channels)
+        launch(
+            kernel, self.programs, *arguments, self.offsets, self.batch, self.total, self.splits,
+            CHANNELS=self.channels, BLOCK_D=width, num_warps=min(_MOST_WARPS, width // _CHANNELS_A_WARP or 1),
+        )  # fmt: skip
+
+
+def _factor(x: Tensor | None) -> tuple[Tensor | None, int | None]:
+    """A sample's factors are a slice of a wider row, and are read where they lie."""
+    if x is None:
+        return None, None
+    x = as_rows(x)
+    return x, x.stride(0)
+
+
+def add_norm_forward(
+    x: Tensor, update: Tensor | None, gate: Tensor | None, shift: Tensor | None, scale: Tensor | None,
+    cu_seqlens: Tensor | None, eps: float, dtype: torch.dtype,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    stream = x.new_empty(0 if update is None else x.shape)
+    normed = x.new_empty(x.shape, dtype=dtype)
+    _Plan(x, cu_seqlens, _ROWS_A_MODULATION).run(
+        add_norm_forward_kernel, x.contiguous(), contiguous(update), *_factor(gate), *_factor(shift), *_factor(scale),
+        None if update is None else stream, normed, float(eps),
     )  # fmt: skip
-    return [out, *(share.sum(1).to(inputs[-1].dtype) for share in shares)]
+    return stream, normed
 
 
-def adaln_forward(
-    x: Tensor, shift: Tensor, scale: Tensor, cu_seqlens: Tensor, eps: float
-) -> Tensor:
-    return _run(adaln_forward_kernel, cu_seqlens, (x, shift, scale), x, 0, eps)[0]
-
-
-def adaln_backward(
-    d_out: Tensor, x: Tensor, scale: Tensor, cu_seqlens: Tensor, eps: float
-) -> tuple[Tensor, ...]:
-    return tuple(_run(adaln_backward_kernel, cu_seqlens, (d_out, x, scale), x, 2, eps))
+def add_norm_backward(
+    d_normed: Tensor, d_stream: Tensor | None, stream: Tensor, update: Tensor | None, gate: Tensor | None,
+    scale: Tensor | None, cu_seqlens: Tensor | None, eps: float, update_dtype: torch.dtype | None,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    plan = _Plan(stream, cu_seqlens, _ROWS_A_SUM)
+    d_x = stream.new_empty(stream.shape)
+    d_update = stream.new_empty(0 if update_dtype is None else stream.shape, dtype=update_dtype)
+    shares = None if scale is None else plan.shares(2 if gate is None else 3, stream)
+    plan.run(
+        add_norm_backward_kernel, d_normed.contiguous(), contiguous(d_stream), stream.contiguous(), contiguous(update),
+        *_factor(gate), *_factor(scale), d_x, None if update_dtype is None else d_update, float(eps), shares,
+    )  # fmt: skip
+    if scale is None or shares is None:
+        return d_x, d_update, stream.new_empty(0)
+    return d_x, d_update, shares.sum(2).to(scale.dtype)
 
 
 def residual_forward(x: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor) -> Tensor:
-    if not len(gate):
-        return x.contiguous().clone()
-    return _run(residual_forward_kernel, cu_seqlens, (x, y, gate), x, 0)[0]
+    out = x.new_empty(x.shape)
+    plan = _Plan(x, cu_seqlens, _ROWS_A_MODULATION)
+    plan.run(residual_forward_kernel, x.contiguous(), y.contiguous(), *_factor(gate), out)
+    return out
 
 
 def residual_backward(
     d_out: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor
-) -> tuple[Tensor, ...]:
-    return tuple(_run(residual_backward_kernel, cu_seqlens, (d_out, y, gate), y, 1))
+) -> tuple[Tensor, Tensor]:
+    plan = _Plan(y, cu_seqlens, _ROWS_A_SUM)
+    d_y = y.new_empty(y.shape)
+    shares = plan.shares(1, y)
+    plan.run(
+        residual_backward_kernel, d_out.contiguous(), y.contiguous(), *_factor(gate), d_y, shares
+    )
+    return d_y, shares.sum((0, 2)).to(gate.dtype)

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from .._native import call, float_rows, output, rows
+from .._library import as_rows
+from .._native import call, output, rows
 
 
 def _run(kernel: str, *inputs: Tensor) -> Tensor:
-    wide = [float_rows(x) for x in inputs]
-    out = output(wide[0], wide[0].shape)
-    call(kernel, *map(rows, wide), *out.shape, torch.get_num_threads(), out)
+    wide = [as_rows(x.float()) for x in inputs]
+    out = output(wide[0], inputs[0].shape)
+    call(kernel, *map(rows, wide), *wide[0].shape, torch.get_num_threads(), out)
     return out.to(inputs[0].dtype)
 
 

@@ -16,12 +16,11 @@ def gelu(x: Tensor, *, backend: str | None = None) -> Tensor:
     backend = choose(backend, x)
     if backend == "reference":
         return _reference.gelu(x)
-    return _forward(x[None].flatten(0, -2), backend).view(x.shape)
+    return _forward(x, backend)
 
 
 @custom_op("gelu", fake=lambda x, _: x.new_empty(x.shape))
 def _forward(x: Tensor, backend: str) -> Tensor:
-    """x (rows, C)."""
     return implementation("gelu", backend).forward(x)
 
 

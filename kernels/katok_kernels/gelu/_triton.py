@@ -4,8 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .._launch import launch
-from .._native import unit_stride
+from .._launch import blocks_of, launch
+from .._library import as_rows
 
 _LINEAR = tl.constexpr(1.5957691216057308)
 _CUBIC = tl.constexpr(1.5957691216057308 * 0.044715)
@@ -31,10 +31,11 @@ def gelu_kernel(X, stride, D_OUT, OUT, CHANNELS: tl.constexpr, BLOCK: tl.constex
 
 
 def _run(x: Tensor, d_out: Tensor | None) -> Tensor:
-    x = unit_stride(x)
     out = x.new_empty(x.shape)
-    programs = len(x) * triton.cdiv(x.shape[1], _BLOCK)
-    launch(gelu_kernel, programs, x, x.stride(0), d_out, out, CHANNELS=x.shape[1], BLOCK=_BLOCK)
+    x = as_rows(x)
+    rows, channels = x.shape
+    programs = rows * blocks_of(channels, _BLOCK)
+    launch(gelu_kernel, programs, x, x.stride(0), d_out, out, CHANNELS=channels, BLOCK=_BLOCK)
     return out
 
 

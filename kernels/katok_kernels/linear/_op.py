@@ -25,7 +25,7 @@ def _beats_pytorch() -> bool:
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`F.linear`, on our kernel where that is the faster. x (..., K); weight (N, K); bias (N,)."""
-    suits = x.device.type == "cpu" and x.dtype == weight.dtype == torch.float32
+    suits = x.is_cpu and x.dtype == weight.dtype == torch.float32
     if not suits or torch.is_autocast_enabled("cpu") or in_forward_mode() or not _beats_pytorch():
         return F.linear(x, weight, bias)
     return matmul(x[None].flatten(0, -2), weight.T, bias).view(*x.shape[:-1], weight.shape[0])

@@ -19,7 +19,7 @@ class _Problem(ctypes.Structure):
 
 
 def _problem(
-    x: Tensor, table: Tensor, weight: Tensor | None, eps: float, interleaved: bool
+    x: Tensor, table: Tensor | None, weight: Tensor | None, eps: float, interleaved: bool
 ) -> _Problem:
     return _Problem(
         heads(x),
@@ -33,19 +33,24 @@ def _problem(
 
 
 def forward(
-    x: Tensor, table: Tensor, weight: Tensor | None, eps: float, interleaved: bool
+    x: Tensor, table: Tensor | None, weight: Tensor | None, eps: float, interleaved: bool
 ) -> Tensor:
-    wide = float_rows(x)
+    wide = float_rows(x.flatten(0, -3))
     out = output(wide, x.shape)
     call("rope_forward", _problem(wide, table, weight, eps, interleaved), out)
     return out.to(x.dtype)
 
 
 def backward(
-    d_out: Tensor, x: Tensor, table: Tensor, weight: Tensor | None, eps: float, interleaved: bool
+    d_out: Tensor,
+    x: Tensor,
+    table: Tensor | None,
+    weight: Tensor | None,
+    eps: float,
+    interleaved: bool,
 ) -> tuple[Tensor, Tensor]:
-    wide = float_rows(x)
-    d_out = float_rows(d_out)
+    wide = float_rows(x.flatten(0, -3))
+    d_out = float_rows(d_out.flatten(0, -3))
     d_x = output(wide, x.shape)
     d_weight = wide.new_empty(x.shape[-1])
     call(
@@ -55,4 +60,25 @@ def backward(
         d_x,
         d_weight,
     )
-    return d_x.to(x.dtype), d_weight
+    return d_x.to(x.dtype), wide.new_empty(0) if weight is None else d_weight
+
+
+def pair_forward(
+    pair: tuple[Tensor, Tensor], table: Tensor | None, weights: tuple[Tensor, Tensor], eps: float
+) -> tuple[Tensor, Tensor]:
+    """A CPU has no launches to save, so the kernel runs once for each."""
+    q = forward(pair[0], table, weights[0].float(), eps, True)
+    k = forward(pair[1], table, weights[1].float(), eps, True)
+    return q, k
+
+
+def pair_backward(
+    d_pair: tuple[Tensor, Tensor],
+    pair: tuple[Tensor, Tensor],
+    table: Tensor | None,
+    weights: tuple[Tensor, Tensor],
+    eps: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    d_q, d_q_weight = backward(d_pair[0], pair[0], table, weights[0].float(), eps, True)
+    d_k, d_k_weight = backward(d_pair[1], pair[1], table, weights[1].float(), eps, True)
+    return d_q, d_k, torch.stack([d_q_weight, d_k_weight])

@@ -80,7 +80,7 @@ def rope3d(
         Like `x`.
     """
     check_tensor("x", x, ("N", "H", "D") if getattr(x, "ndim", None) == 3 else ("B", "N", "H", "D"))
-    table = x.new_empty(1, 0, 2) if table is None else checked_table("table", table, x)
+    table = None if table is None else checked_table("table", table, x)
     if norm_weight is not None:
         check_tensor("norm_weight", norm_weight, (x.shape[-1],), x)
         check_constant("eps", eps)
@@ -88,9 +88,8 @@ def rope3d(
     if backend == "reference":
         return _reference.rope3d(x, table, norm_weight, eps, interleaved)
     weight = None if norm_weight is None else norm_weight.float()
-    return _forward(
-        x.flatten(0, -3), table.flatten(0, -3).float(), weight, eps, interleaved, backend
-    ).view(x.shape)
+    flat_table = None if table is None else table.flatten(0, -3).float()
+    return _forward(x, flat_table, weight, eps, interleaved, backend)
 
 
 def checked_table(name: str, table: Tensor, x: Tensor) -> Tensor:
@@ -108,29 +107,38 @@ def checked_table(name: str, table: Tensor, x: Tensor) -> Tensor:
 
 @custom_op("rope3d", fake=lambda x, *_: x.new_empty(x.shape))
 def _forward(
-    x: Tensor, table: Tensor, weight: Tensor | None, eps: float, interleaved: bool, backend: str
+    x: Tensor,
+    table: Tensor | None,
+    weight: Tensor | None,
+    eps: float,
+    interleaved: bool,
+    backend: str,
 ) -> Tensor:
-    """x (T, H, D); token `i` uses row `i % rows` of table (rows, P, 2)."""
+    """x (..., H, D); token `i` uses row `i % rows` of table (rows, P, 2)."""
     return implementation("rope", backend).forward(
-        x, table.contiguous(), contiguous(weight), eps, interleaved
+        x, contiguous(table), contiguous(weight), eps, interleaved
     )
 
 
-@backward_op(
-    "rope3d_backward",
-    fake=lambda _, x, table, *__: (x.new_empty(x.shape), table.new_empty(x.shape[-1])),
-)
+def _fake_backward(
+    d_out: Tensor, x: Tensor, table: Tensor | None, weight: Tensor | None, *_: Any
+) -> tuple[Tensor, Tensor]:
+    channels = 0 if weight is None else x.shape[-1]
+    return x.new_empty(x.shape), x.new_empty(channels, dtype=torch.float32)
+
+
+@backward_op("rope3d_backward", fake=_fake_backward)
 def _backward(
     d_out: Tensor,
     x: Tensor,
-    table: Tensor,
+    table: Tensor | None,
     weight: Tensor | None,
     eps: float,
     interleaved: bool,
     backend: str,
 ) -> tuple[Tensor, Tensor]:
     return implementation("rope", backend).backward(
-        d_out, x, table.contiguous(), contiguous(weight), eps, interleaved
+        d_out, x, contiguous(table), contiguous(weight), eps, interleaved
     )
 
 
@@ -143,8 +151,10 @@ def _gradients(ctx: Any, d_out: Tensor) -> tuple:
     x, table, weight = ctx.saved_tensors
     d_x, d_weight = _backward(d_out, x, table, weight, ctx.eps, ctx.interleaved, ctx.backend)
     d_table = None
-    if ctx.needs_input_grad[1]:
-        d_table = _reference.table_gradient(d_out, x, table, weight, ctx.eps, ctx.interleaved)
+    if table is not None and ctx.needs_input_grad[1]:
+        d_table = _reference.table_gradient(
+            d_out.flatten(0, -3), x.flatten(0, -3), table, weight, ctx.eps, ctx.interleaved
+        )
     return d_x, d_table, None if weight is None else d_weight, None, None, None
 
 

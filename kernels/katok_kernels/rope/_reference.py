@@ -20,10 +20,12 @@ def _split_pairs(x: Tensor, pairs: int, interleaved: bool) -> tuple[Tensor, Tens
 
 
 def rope3d(
-    x: Tensor, table: Tensor, norm_weight: Tensor | None, eps: float, interleaved: bool
+    x: Tensor, table: Tensor | None, norm_weight: Tensor | None, eps: float, interleaved: bool
 ) -> Tensor:
     """x (..., N, H, D); table (..., N, P, 2); norm_weight (D,)."""
     y = _normed(x, norm_weight, eps)
+    if table is None:
+        return y.to(x.dtype, copy=True)
     pairs = table.shape[-2]
     cos, sin = table.unsqueeze(-3).unbind(-1)
     u, v = _split_pairs(y, pairs, interleaved)

@@ -1,4 +1,4 @@
-"""rope3d in Triton. A program takes a block of (token, head) rows."""
+"""rope3d in Triton. A program takes a block of (token, head) rows, of one tensor or of a pair."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .._launch import launch, packed_heads, rotate, table_row
+from .._launch import blocks_of, launch, packed_heads, power_of_two, rotate, table_row
 
 _BLOCK_VALUES = 2048
 
@@ -34,7 +34,7 @@ def _norm(x, WEIGHT, eps, HEAD_DIM: tl.constexpr):
     """Each row's inverse root mean square, and the gain."""
     channels = tl.arange(0, x.shape[1])[None, :]
     inverse_rms = tl.rsqrt(tl.sum(x * x, 1) / HEAD_DIM + eps)[:, None]
-    return inverse_rms, tl.load(WEIGHT + channels, channels < HEAD_DIM, 0.0)
+    return inverse_rms, tl.load(WEIGHT + channels, channels < HEAD_DIM, 0.0).to(tl.float32)
 
 
 @triton.jit
@@ -71,16 +71,15 @@ def _turn(
     return x
 
 
-@triton.jit(do_not_specialize=("tokens", "table_rows"))
-def rope_forward(
-    X, TABLE, WEIGHT, tokens, table_rows, eps, OUT,
+@triton.jit
+def _forward_rows(
+    X, WEIGHT, OUT, TABLE, tokens, table_rows, eps,
     STRIDE: tl.constexpr, HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAIRS: tl.constexpr, INTERLEAVED: tl.constexpr,
     BLOCK_M: tl.constexpr, BLOCK_D: tl.constexpr,
 ):  # fmt: skip
     token, valid, within, mask = _rows(tokens, HEADS, HEAD_DIM, BLOCK_M, BLOCK_D)
-    x = tl.load(X + token[:, None] * STRIDE + within, mask, 0.0).to(
-        tl.float32
-    )  # (BLOCK_M, BLOCK_D)
+    x = tl.load(X + token[:, None] * STRIDE + within, mask, 0.0)  # (BLOCK_M, BLOCK_D)
+    x = x.to(tl.float32)
     if WEIGHT is not None:
         inverse_rms, gain = _norm(x, WEIGHT, eps, HEAD_DIM)
         x = x * inverse_rms * gain
@@ -89,13 +88,13 @@ def rope_forward(
     tl.store(OUT + token[:, None] * (HEADS * HEAD_DIM) + within, x.to(OUT.dtype.element_ty), mask)
 
 
-@triton.jit(do_not_specialize=("tokens", "table_rows"))
-def rope_backward(
-    X, TABLE, WEIGHT, tokens, table_rows, eps, D_OUT, D_X, D_WEIGHT,
+@triton.jit
+def _backward_rows(
+    X, WEIGHT, D_OUT, D_X, SHARES, share, TABLE, tokens, table_rows, eps,
     STRIDE: tl.constexpr, HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAIRS: tl.constexpr, INTERLEAVED: tl.constexpr,
     BLOCK_M: tl.constexpr, BLOCK_D: tl.constexpr,
 ):  # fmt: skip
-    """D_WEIGHT has a row for each program, which the caller sums."""
+    """Row `share` of SHARES gets these rows' part of the weight's gradient."""
     token, valid, within, mask = _rows(tokens, HEADS, HEAD_DIM, BLOCK_M, BLOCK_D)
     at = token[:, None] * (HEADS * HEAD_DIM) + within
     gradient = tl.load(D_OUT + at, mask, 0.0).to(tl.float32)  # (BLOCK_M, BLOCK_D)
@@ -105,72 +104,126 @@ def rope_backward(
         x = tl.load(X + token[:, None] * STRIDE + within, mask, 0.0).to(tl.float32)
         inverse_rms, gain = _norm(x, WEIGHT, eps, HEAD_DIM)
         normal = tl.where(mask, x * inverse_rms, 0.0)
-        own_row = D_WEIGHT + tl.program_id(0).to(tl.int64) * BLOCK_D
-        tl.store(own_row + tl.arange(0, BLOCK_D), tl.sum(gradient * normal, 0))
+        channels = tl.arange(0, BLOCK_D)
+        tl.store(
+            SHARES + share * HEAD_DIM + channels, tl.sum(gradient * normal, 0), channels < HEAD_DIM
+        )
         gradient = gradient * gain
-        gradient = (
-            gradient - normal * tl.sum(gradient * normal, 1)[:, None] / HEAD_DIM
-        ) * inverse_rms
+        radial = tl.sum(gradient * normal, 1)[:, None] / HEAD_DIM
+        gradient = (gradient - normal * radial) * inverse_rms
     tl.store(D_X + at, gradient.to(D_X.dtype.element_ty), mask)
 
 
-def _blocks(x: Tensor) -> tuple[int, int, int]:
-    """Programs, rows a program, and the padded width."""
-    width = triton.next_power_of_2(max(2, x.shape[2]))
-    rows = max(1, _BLOCK_VALUES // width)
-    programs = triton.cdiv(x.shape[0] * x.shape[1], rows) if x.numel() else 0
-    return programs, rows, width
+@triton.jit(do_not_specialize=("tokens", "table_rows"))
+def rope_forward(
+    X, WEIGHT, OUT, SECOND_X, SECOND_WEIGHT, SECOND_OUT, TABLE, tokens, table_rows, eps,
+    STRIDES: tl.constexpr, HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAIRS: tl.constexpr, INTERLEAVED: tl.constexpr,
+    BLOCK_M: tl.constexpr, BLOCK_D: tl.constexpr,
+):  # fmt: skip
+    _forward_rows(
+        X, WEIGHT, OUT, TABLE, tokens, table_rows, eps,
+        STRIDES[0], HEADS, HEAD_DIM, PAIRS, INTERLEAVED, BLOCK_M, BLOCK_D,
+    )  # fmt: skip
+    if SECOND_X is not None:
+        _forward_rows(
+            SECOND_X, SECOND_WEIGHT, SECOND_OUT, TABLE, tokens, table_rows, eps,
+            STRIDES[1], HEADS, HEAD_DIM, PAIRS, INTERLEAVED, BLOCK_M, BLOCK_D,
+        )  # fmt: skip
 
 
-def _run(
-    kernel: Any,
-    x: Tensor,
-    table: Tensor,
-    weight: Tensor | None,
-    eps: float,
-    interleaved: bool,
-    *tensors: Tensor,
-) -> None:
-    programs, rows, width = _blocks(x)
-    x = packed_heads(x)
-    launch(
-        kernel,
-        programs,
-        x,
-        table if table.numel() else None,
-        weight,
-        len(x),
-        max(1, len(table)),
-        eps,
-        *tensors,
-        STRIDE=x.stride(0),
-        HEADS=x.shape[1],
-        HEAD_DIM=x.shape[2],
-        PAIRS=table.shape[1],
-        INTERLEAVED=interleaved,
-        BLOCK_M=rows,
-        BLOCK_D=width,
-    )
+@triton.jit(do_not_specialize=("tokens", "table_rows"))
+def rope_backward(
+    X, WEIGHT, D_OUT, D_X, SECOND_X, SECOND_WEIGHT, SECOND_D_OUT, SECOND_D_X, SHARES, TABLE, tokens, table_rows, eps,
+    STRIDES: tl.constexpr, HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAIRS: tl.constexpr, INTERLEAVED: tl.constexpr,
+    BLOCK_M: tl.constexpr, BLOCK_D: tl.constexpr,
+):  # fmt: skip
+    """SHARES is (programs, weights, HEAD_DIM), and the caller sums it over the programs."""
+    share = tl.program_id(0).to(tl.int64)
+    if SECOND_X is not None:
+        share *= 2
+        _backward_rows(
+            SECOND_X, SECOND_WEIGHT, SECOND_D_OUT, SECOND_D_X, SHARES, share + 1, TABLE, tokens, table_rows, eps,
+            STRIDES[1], HEADS, HEAD_DIM, PAIRS, INTERLEAVED, BLOCK_M, BLOCK_D,
+        )  # fmt: skip
+    _backward_rows(
+        X, WEIGHT, D_OUT, D_X, SHARES, share, TABLE, tokens, table_rows, eps,
+        STRIDES[0], HEADS, HEAD_DIM, PAIRS, INTERLEAVED, BLOCK_M, BLOCK_D,
+    )  # fmt: skip
+
+
+class _Plan:
+    """The programs for one tensor (..., H, D), or for a pair of one shape."""
+
+    def __init__(self, *tensors: Tensor) -> None:
+        self.inputs = [packed_heads(x.flatten(0, -3)) for x in tensors]
+        self.tokens, self.heads, self.head_dim = self.inputs[0].shape
+        self.width = power_of_two(max(2, self.head_dim))
+        self.rows = max(1, _BLOCK_VALUES // self.width)
+        self.programs = blocks_of(self.tokens * self.heads, self.rows) if self.head_dim else 0
+
+    def shares(self, *weights: int) -> Tensor:
+        return self.inputs[0].new_empty(self.programs, *weights, self.head_dim, dtype=torch.float32)
+
+    def run(
+        self, kernel: Any, tensors: tuple, table: Tensor | None, eps: float, interleaved: bool
+    ) -> None:
+        table_rows, pairs, _ = (0, 0, 0) if table is None else table.shape
+        launch(
+            kernel, self.programs, *tensors, table if pairs else None, self.tokens, table_rows or 1, float(eps),
+            STRIDES=(self.inputs[0].stride(0), self.inputs[-1].stride(0)), HEADS=self.heads, HEAD_DIM=self.head_dim,
+            PAIRS=pairs, INTERLEAVED=interleaved, BLOCK_M=self.rows, BLOCK_D=self.width,
+        )  # fmt: skip
 
 
 def forward(
-    x: Tensor, table: Tensor, weight: Tensor | None, eps: float, interleaved: bool = True
+    x: Tensor, table: Tensor | None, weight: Tensor | None, eps: float, interleaved: bool = True
 ) -> Tensor:
+    plan = _Plan(x)
     out = x.new_empty(x.shape)
-    _run(rope_forward, x, table, weight, eps, interleaved, out)
+    plan.run(rope_forward, (*plan.inputs, weight, out, None, None, None), table, eps, interleaved)
     return out
 
 
 def backward(
     d_out: Tensor,
     x: Tensor,
-    table: Tensor,
+    table: Tensor | None,
     weight: Tensor | None,
     eps: float,
     interleaved: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    programs, _, width = _blocks(x)
+    plan = _Plan(x)
     d_x = x.new_empty(x.shape)
-    d_weight = x.new_empty(0 if weight is None else programs, width, dtype=torch.float32)
-    _run(rope_backward, x, table, weight, eps, interleaved, d_out.contiguous(), d_x, d_weight)
-    return d_x, d_weight[:, : x.shape[2]].sum(0)
+    shares = None if weight is None else plan.shares()
+    tensors = (*plan.inputs, weight, d_out.contiguous(), d_x, None, None, None, None, shares)
+    plan.run(rope_backward, tensors, table, eps, interleaved)
+    return d_x, x.new_empty(0, dtype=torch.float32) if shares is None else shares.sum(0)
+
+
+def pair_forward(
+    pair: tuple[Tensor, Tensor], table: Tensor | None, weights: tuple[Tensor, Tensor], eps: float
+) -> tuple[Tensor, Tensor]:
+    plan = _Plan(*pair)
+    q, k = plan.inputs
+    q_out = q.new_empty(pair[0].shape)
+    k_out = q.new_empty(pair[0].shape)
+    plan.run(rope_forward, (q, weights[0], q_out, k, weights[1], k_out), table, eps, True)
+    return q_out, k_out
+
+
+def pair_backward(
+    d_pair: tuple[Tensor, Tensor],
+    pair: tuple[Tensor, Tensor],
+    table: Tensor | None,
+    weights: tuple[Tensor, Tensor],
+    eps: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    plan = _Plan(*pair)
+    q, k = plan.inputs
+    d_q = q.new_empty(pair[0].shape)
+    d_k = q.new_empty(pair[0].shape)
+    shares = plan.shares(2)
+    of_q = (q, weights[0], d_pair[0].contiguous(), d_q)
+    of_k = (k, weights[1], d_pair[1].contiguous(), d_k)
+    plan.run(rope_backward, (*of_q, *of_k, shares), table, eps, True)
+    return d_q, d_k, shares.sum(0)

@@ -1,0 +1,1 @@
+"""Joining the keys and values of two streams into one sequence."""
