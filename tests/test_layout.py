@@ -18,6 +18,7 @@ LAYERS = [
     ["cli"],
 ]
 LEVELS = {package: level for level, packages in enumerate(LAYERS) for package in packages}
+DOCUMENTED_BY_PYTORCH = "torch._foreach_"
 NAMED_TUPLE_METHODS = {"_replace", "_asdict", "_fields"}
 
 
@@ -70,6 +71,7 @@ def private_attributes(tree):
         }
         for node in attributes:
             is_private = node.attr.startswith("_") and not node.attr.endswith("__")
+            is_private &= not ast.unparse(node).startswith(DOCUMENTED_BY_PYTORCH)
             if is_private and node.attr not in own | NAMED_TUPLE_METHODS:
                 found.append(ast.unparse(node))
     return found

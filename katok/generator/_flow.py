@@ -12,10 +12,10 @@ from .._base import InputError, check_range
 
 SOLVERS = ("dopri5", "euler", "heun")
 _CLIP = 1e-6
+_LEAST_ATOL = {torch.bfloat16: 1e-3, torch.float16: 1e-4}
 
-Velocity = Callable[
-    [Tensor, Tensor], Tensor
-]  # of x (total, C) at each channel group's time (groups,)
+# Of x (total, C), at each channel group's time (groups,).
+Velocity = Callable[[Tensor, Tensor], Tensor]
 
 
 class Group(NamedTuple):
@@ -54,6 +54,7 @@ class Solver:
         own_time: fixed steps advance each group in its own time. Otherwise they advance the solver's, with each
             velocity scaled by dt/dtau as under dopri5; that rate is nearly singular at the ends of the interval.
         interval: of the solver's time tau.
+        cuda_graph: on a CUDA device, replay the network's call as a graph.
     """
 
     method: str = "dopri5"
@@ -62,6 +63,7 @@ class Solver:
     interval: tuple[float, float] = (0.0, 1.0)
     atol: float = 1e-6
     rtol: float = 1e-3
+    cuda_graph: bool = True
 
     def __post_init__(self) -> None:
         if self.method not in SOLVERS:
@@ -71,10 +73,15 @@ class Solver:
 
 @dataclass
 class Flow:
-    """The ODE of one batch. It counts the network's evaluations."""
+    """The ODE of one batch. It counts the network's evaluations.
+
+    Attributes:
+        precision: the dtype that the network's blocks compute in.
+    """
 
     velocity: Velocity
     groups: Sequence[Group]
+    precision: torch.dtype = torch.float32
     evaluations: int = field(default=0, init=False)
 
     def solve(self, x: Tensor, solver: Solver, stops: int = 2) -> list[State]:
@@ -92,7 +99,9 @@ class Flow:
         from torchdiffeq import odeint
 
         taus = torch.linspace(*solver.interval, stops, device=x.device)
-        path = odeint(self._derivative, x, taus, atol=solver.atol, rtol=solver.rtol)
+        # Below this the solver would take the network's rounding for its own error, and shorten its steps in vain.
+        atol = max(solver.atol, _LEAST_ATOL.get(self.precision, 0.0))
+        path = odeint(self._derivative, x, taus, atol=atol, rtol=solver.rtol)
         return list(map(State, taus, path))
 
     def _solve_in_fixed_steps(self, x: Tensor, solver: Solver, stops: int) -> list[State]:

@@ -55,6 +55,7 @@ class Generator(Networks):
         previews: int = 0,
         seq_len: int | None = None,
         generator: torch.Generator | None = None,
+        cuda_graph: bool = True,
     ) -> Samples:
         """Samples latents, and gives them with their positions, mask and cost.
 
@@ -71,6 +72,7 @@ class Generator(Networks):
             previews: how many x0 predictions to keep, spread from noise to data.
             seq_len: pad to at least this many rows.
             generator: the source of all noise.
+            cuda_graph: on a GPU, replay the networks' calls as CUDA graphs. Hooks on their modules then stop running.
         """
         config = self.config
         scale = self._guidance(cfg_scale)
@@ -96,7 +98,9 @@ class Generator(Networks):
             labels=labels.to(self.device),
             counts=counts,
             cfg_scale=scale,
-            solver=Solver(solver, whole_number("num_steps", num_steps), own_time),
+            solver=Solver(
+                solver, whole_number("num_steps", num_steps), own_time, cuda_graph=cuda_graph
+            ),
             content_shift=_shift("content", content_mu, content_sigma, config.content_shift),
             position_shift=_shift("pos", pos_mu, pos_sigma, config.position_shift),
             random=generator,

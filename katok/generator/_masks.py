@@ -33,7 +33,7 @@ def predicted_masks(sampler: Sampler, labels: Tensor, tokens: Tensor) -> Iterato
         for first in firsts:
             part = slice(first, first + sampler.batch)
             counts = tokens[part].to(generator.device)
-            prior = prior_flow(generator, labels[part].to(generator.device), counts)
+            prior = prior_flow(generator, labels[part].to(generator.device), counts, solver)
             random = random_for(sampler.seed, "sample", first)
             noise = torch.randn(len(counts) * math.prod(config.mask_grid), 1, generator=random)
             scores = prior.solve(noise.to(generator.device), solver)[-1].x.view(len(counts), -1)

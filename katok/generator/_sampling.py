@@ -10,9 +10,12 @@ from .._base import InputError, now
 from .._nn import Packing
 from ._cells import nearest_cell, positions_of, top_cells
 from ._config import POSITION_CHANNELS, GeneratorConfig
-from ._flow import Flow, Group, Solver
+from ._flow import Flow, Group, Solver, Velocity
+from ._graphs import Replayed
 from ._networks import Networks, Query
-from ._sit import Condition
+from ._sit import Condition, SiT
+
+_FEWEST_STEPS_FOR_A_GRAPH = 4
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,15 @@ def _noise(networks: Networks, random: torch.Generator | None, *shape: int) -> T
     return torch.randn(shape, generator=random, device=device).to(networks.device)
 
 
-def prior_flow(networks: Networks, labels: Tensor, counts: Tensor) -> Flow:
+def _flow(network: SiT, velocity: Velocity, groups: list[Group], solver: Solver) -> Flow:
+    on_gpu = network.output.weight.is_cuda
+    pays = solver.method == "dopri5" or solver.steps >= _FEWEST_STEPS_FOR_A_GRAPH
+    if solver.cuda_graph and on_gpu and pays and network.ops.name("cuda") != "reference":
+        velocity = Replayed(velocity)  # the reference path waits for the device, which no graph can
+    return Flow(velocity, groups, network.precision())
+
+
+def prior_flow(networks: Networks, labels: Tensor, counts: Tensor, solver: Solver) -> Flow:
     """Gives the ODE of the mask prior, which is never guided."""
     prior = networks.prior
     if prior is None:
@@ -67,7 +78,7 @@ def prior_flow(networks: Networks, labels: Tensor, counts: Tensor) -> Flow:
     def velocity(x: Tensor, times: Tensor) -> Tensor:
         return prior(x, packing, Condition(times.expand(len(labels)), labels, counts))
 
-    return Flow(velocity, [Group(1)])
+    return _flow(prior, velocity, [Group(1)], solver)
 
 
 def content_flow(
@@ -91,7 +102,7 @@ def content_flow(
         )
         return networks.guided(Query(x, packing, given), request.cfg_scale)
 
-    return Flow(velocity, groups)
+    return _flow(networks.content, velocity, groups, request.solver)
 
 
 @torch.no_grad()
@@ -108,7 +119,7 @@ def sample(networks: Networks, request: Request) -> Samples:
     scores = None
     prior_evaluations = 0
     if config.variant == "cascaded" and mask is None:
-        prior = prior_flow(networks, request.labels, packing.counts)
+        prior = prior_flow(networks, request.labels, packing.counts, request.solver)
         noise = _noise(networks, request.random, batch, math.prod(config.mask_grid), 1)
         scores = prior.solve(noise.flatten(0, 1), request.solver)[-1].x.view(batch, -1)
         mask = top_cells(scores, packing.counts - config.registers)

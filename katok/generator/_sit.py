@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from katok_kernels.internal import Modulation
 
-from .._nn import MLP, Block, Float32Linear, Linear, Ops, Packing, Residual
+from .._nn import MLP, Block, Float32Linear, Linear, Ops, Packing, Residual, block_linears
 from ._config import Size
 
 _FREQUENCIES = 128
@@ -138,6 +138,10 @@ class SiT(nn.Module):
                 else:
                     nn.init.xavier_uniform_(layer.weight)
 
+    def precision(self) -> torch.dtype:
+        """Gives the dtype that the blocks compute in."""
+        return block_linears(self.blocks[0])[0].input_dtype()
+
     def condition(self, given: Condition) -> Tensor:
         """Gives the vector (B, D) from which every block takes its modulation."""
         condition = self.time_embedder(given.time)
@@ -169,7 +173,7 @@ class SiT(nn.Module):
 
         # In training each block casts the condition itself, so that their gradients add up in float32.
         if not torch.is_grad_enabled():
-            condition = condition.to(self.blocks[0].modulation.input_dtype())
+            condition = condition.to(self.precision())
         for block in self.blocks:
             stream = block(stream, condition, packing.cu_seqlens, packing.longest)
 

@@ -1,11 +1,14 @@
 """AdamW, Muon, clipping and the EMA, on each rank's own shards, with no wait for the device."""
 
+import functools
+from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
+from torch.optim.sgd import sgd
 
 from .._base import InputError
 from ._muon import muon_step
@@ -21,6 +24,14 @@ class _Group(NamedTuple):
     lr_scale: float
     weight_decay: float
     muon: bool
+
+
+class _Shards(NamedTuple):
+    """This rank's part of a weight, and of Adam's moments."""
+
+    weight: Tensor
+    first: Tensor
+    second: Tensor
 
 
 def _last_match(table: dict[str, float], name: str, default: float) -> float:
@@ -91,7 +102,7 @@ class Optimizer:
 
     def squared_norm(self) -> Tensor:
         """Gives the squared length of this rank's shards of the gradient."""
-        gradients = list(self._local_gradients(list(self._weights)).values())
+        gradients = list(self._local_gradients(self._weights).values())
         return torch.nn.utils.get_total_norm(gradients).to(self._updates).square()
 
     def step(self, lr: float, norm: Tensor, skip: Tensor, ema_decay: float) -> None:
@@ -102,30 +113,62 @@ class Optimizer:
             update(names, lr * group.lr_scale, group.weight_decay, excess, skip)
         self._updates += 1 - skip
 
-        pull = (1 - ema_decay) * (1 - skip)
-        for name, average in self._ema.items():
-            local(average).lerp_(local(self._weights[name]), pull)
+        if self._ema:
+            self._pull_average(1 - ema_decay, skip)
 
     def clear(self) -> None:
-        self._module.zero_grad()
+        for weight in self._weights.values():
+            weight.grad = None
 
-    def _local_gradients(self, names: list[str]) -> dict[str, Tensor]:
+    # These are found at the first step, since FSDP may move a shard until its first forward pass.
+    @functools.cached_property
+    def _shards(self) -> dict[str, _Shards]:
+        return {
+            name: _Shards(local(weight), local(self._first[name]), local(self._second[name]))
+            for name, weight in self._weights.items()
+            if local(weight).numel()
+        }
+
+    @functools.cached_property
+    def _ema_shards(self) -> list[Tensor]:
+        return [local(self._ema[name]) for name in self._shards]
+
+    def _local_gradients(self, names: Iterable[str]) -> dict[str, Tensor]:
         gradients = {}
         for name in names:
             gradient = self._weights[name].grad
-            if gradient is not None and local(gradient).numel():
-                gradients[name] = local(gradient)
+            if gradient is not None and name in self._shards:
+                gradients[name] = gradient if type(gradient) is Tensor else local(gradient)
         return gradients
+
+    def _pull_average(self, pull: float, skip: Tensor) -> None:
+        """Does `average -= pull * (average - weight)` for all weights in one call.
+
+        That is a step of SGD, whose fused form can be told on the device to skip. `_foreach_lerp_` cannot.
+        """
+        sgd(
+            params=self._ema_shards,
+            d_p_list=[shards.weight for shards in self._shards.values()],
+            momentum_buffer_list=[None] * len(self._shards),
+            fused=True,
+            found_inf=skip,
+            lr=pull,
+            weight_decay=1.0,
+            maximize=True,
+            momentum=0.0,
+            dampening=0.0,
+            nesterov=False,
+        )
 
     def _adamw(
         self, names: list[str], lr: float, decay: float, excess: Tensor | None, skip: Tensor
     ) -> None:
         gradients = self._local_gradients(names)
         adamw(
-            params=[local(self._weights[name]) for name in gradients],
+            params=[self._shards[name].weight for name in gradients],
             grads=list(gradients.values()),
-            exp_avgs=[local(self._first[name]) for name in gradients],
-            exp_avg_sqs=[local(self._second[name]) for name in gradients],
+            exp_avgs=[self._shards[name].first for name in gradients],
+            exp_avg_sqs=[self._shards[name].second for name in gradients],
             max_exp_avg_sqs=[],
             state_steps=list(self._updates.repeat(len(gradients)).unbind()),
             fused=True,

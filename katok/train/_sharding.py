@@ -1,6 +1,8 @@
 """Compiling, activation checkpointing and FSDP2, applied to a network from outside."""
 
+import contextlib
 import functools
+import math
 import os
 import warnings
 
@@ -12,13 +14,28 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._base import InputError, Ranks
-from .._nn import blocks
+from .._nn import Block, blocks
+from ._compiling import compile_block
 from ._config import RunConfig
-from ._recipe import Network
+
+_GROUPS = 4  # of each stack of blocks, with `sharding: groups`
 
 
-def shard_ranks(config: RunConfig, ranks: int) -> int:
-    shards = config.shard_ranks or min(ranks, int(os.environ.get("LOCAL_WORLD_SIZE", ranks)))
+def sharding_of(config: RunConfig) -> str:
+    """A generator's step is short, so sharding it would leave the GPU waiting for the host."""
+    if config.sharding == "replicate" and (config.shard_ranks or 1) > 1:
+        raise InputError(f"sharding=replicate does not go with shard_ranks={config.shard_ranks}")
+    if config.sharding != "auto":
+        return config.sharding
+    return "replicate" if config.recipe == "generator" and not config.shard_ranks else "blocks"
+
+
+def shard_ranks(config: RunConfig, ranks: int, node_ranks: int | None = None) -> int:
+    """Gives how many ranks share one copy of the model."""
+    if sharding_of(config) == "replicate":
+        return 1
+    node_ranks = node_ranks or int(os.environ.get("LOCAL_WORLD_SIZE", ranks))
+    shards = config.shard_ranks or min(ranks, node_ranks)
     if ranks % shards:
         raise InputError(f"shard_ranks={shards} must divide the {ranks} ranks")
     return shards
@@ -26,7 +43,7 @@ def shard_ranks(config: RunConfig, ranks: int) -> int:
 
 def make_mesh(config: RunConfig, ranks: Ranks) -> DeviceMesh | None:
     """Shards within a node, where links are fast, and replicates across nodes."""
-    if ranks.size == 1:
+    if ranks.size == 1 or sharding_of(config) == "replicate":
         return None
     shards = shard_ranks(config, ranks.size)
     if shards == ranks.size:
@@ -36,36 +53,53 @@ def make_mesh(config: RunConfig, ranks: Ranks) -> DeviceMesh | None:
     )
 
 
-def parallelize(network: Network, config: RunConfig, mesh: DeviceMesh | None) -> None:
-    """Blocks are gathered in bfloat16 where that is on; the rest, and all gradient sums, stay in float32."""
-    half = config.precision == "bf16" and not network.float32
-    policy = MixedPrecisionPolicy(
-        torch.bfloat16 if half else None, torch.float32, cast_forward_inputs=False
-    )
-    for block in blocks(network.module):
-        if config.compile:
-            block.forward = torch.compile(block.forward, fullgraph=True)
-        if (
-            config.activation_checkpointing
-        ):  # blocks draw no noise, so there is no random state to keep
+def wrap_blocks(module: nn.Module, config: RunConfig) -> None:
+    for block in blocks(module):
+        if config.activation_checkpointing:
+            # Blocks draw no noise, so there is no random state to keep.
             block.forward = functools.partial(
                 checkpoint, block.forward, use_reentrant=False, preserve_rng_state=False
             )
-        if mesh is not None:
-            fully_shard(block, mesh=mesh, mp_policy=policy)
-    if mesh is not None:
-        empty = {parameter for parameter in network.module.parameters() if not parameter.numel()}
-        fully_shard(network.module, mesh=mesh, ignored_params=empty)
-        # FSDP warns against changing such outputs in place, which no loss does.
-        warnings.filterwarnings(
-            "ignore", r"FSDP2-wrapped module \(FSDPAutoencoder\) returned a view"
-        )
+        if config.compile:
+            compile_block(block)
 
 
-def reduce_gradients(module: nn.Module, now: bool) -> None:
-    """While gradients accumulate, ranks need not talk."""
-    if isinstance(module, FSDPModule):
-        module.set_requires_gradient_sync(now)
+def shard(module: nn.Module, config: RunConfig, mesh: DeviceMesh, *, half: bool) -> None:
+    """With `half`, blocks are gathered in bfloat16. The rest, and all gradient sums, stay in float32."""
+    policy = MixedPrecisionPolicy(
+        torch.bfloat16 if half else None, torch.float32, cast_forward_inputs=False
+    )
+    for stack in module.modules():
+        layers: list[nn.Module] = [each for each in stack.children() if isinstance(each, Block)]
+        size = math.ceil(len(layers) / _GROUPS) if sharding_of(config) == "groups" else 1
+        for first in range(0, len(layers), max(1, size)):
+            unit = layers[first : first + size]
+            fully_shard(unit if len(unit) > 1 else unit[0], mesh=mesh, mp_policy=policy)  # type: ignore[arg-type]
+    empty = {parameter for parameter in module.parameters() if not parameter.numel()}
+    fully_shard(module, mesh=mesh, ignored_params=empty)
+    # FSDP warns against changing such outputs in place, which no block or loss does.
+    warnings.filterwarnings(
+        "ignore", r"FSDP2-wrapped module \(.*FSDP(Autoencoder|\w+Block)\) returned a view"
+    )
+
+
+class Direct:
+    """A network whose own parameters take the gradients: sharded by FSDP, or in float32 on one rank."""
+
+    def __init__(self, module: nn.Module, ranks: Ranks) -> None:
+        self._module = module
+        self.averaged_over = ranks.size  # FSDP takes the ranks' mean
+
+    def computing(self) -> contextlib.AbstractContextManager:
+        return contextlib.nullcontext()
+
+    def prepare(self, last: bool) -> None:
+        """Ranks talk only in the last pass of a step."""
+        if isinstance(self._module, FSDPModule):
+            self._module.set_requires_gradient_sync(last)
+
+    def backward(self, loss: Tensor) -> None:
+        loss.backward()
 
 
 def local(x: Tensor) -> Tensor:

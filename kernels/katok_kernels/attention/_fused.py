@@ -32,17 +32,25 @@ def natural_lse(result: Forward) -> Tensor:
     return torch.where(result.correction == 0, -torch.inf, lse)
 
 
-def _prepared(p: Problem) -> Problem:
-    if p.cu_seqlens_q is not None and p.cu_seqlens_k is not None:
-        check_offset_values("cu_seqlens_q", p.cu_seqlens_q, len(p.q), p.max_seqlen_q)
-        check_offset_values("cu_seqlens_k", p.cu_seqlens_k, len(p.k), p.max_seqlen_k)
-    return p._replace(
-        key_bias=contiguous(p.key_bias),
-        rope_q=contiguous(p.rope_q),
-        rope_k=contiguous(p.rope_k),
-        cu_seqlens_q=contiguous(p.cu_seqlens_q),
-        cu_seqlens_k=contiguous(p.cu_seqlens_k),
-    )
+def _problem(
+    q: Tensor, k: Tensor, v: Tensor, key_bias: Tensor | None, rope_q: Tensor | None, rope_k: Tensor | None,
+    cu_q: Tensor | None, cu_k: Tensor | None, *settings: Any,
+) -> Problem:  # fmt: skip
+    """The op's arguments, in the layout that the kernels read."""
+    return Problem(
+        q, k, v, contiguous(key_bias), contiguous(rope_q), contiguous(rope_k), contiguous(cu_q), contiguous(cu_k),
+        *settings,
+    )  # fmt: skip
+
+
+def _check_offsets(p: Problem) -> None:
+    if p.cu_seqlens_q is None or p.cu_seqlens_k is None:
+        return
+    of_queries = (p.q.shape[0], p.max_seqlen_q)
+    of_keys = (p.k.shape[0], p.max_seqlen_k)
+    check_offset_values("cu_seqlens_q", p.cu_seqlens_q, *of_queries)
+    if p.cu_seqlens_k is not p.cu_seqlens_q or of_keys != of_queries:
+        check_offset_values("cu_seqlens_k", p.cu_seqlens_k, *of_keys)
 
 
 def _fake_forward(q: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -76,10 +84,11 @@ def _forward(
     cu_q: Tensor | None, cu_k: Tensor | None, max_q: int, max_k: int,
     scale: float, left: int, right: int, backend: str,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
-    problem = Problem(
+    problem = _problem(
         q, k, v, key_bias, rope_q, rope_k, cu_q, cu_k, max_q, max_k, scale, left, right
     )
-    return implementation("attention", backend).forward(_prepared(problem))
+    _check_offsets(problem)
+    return implementation("attention", backend).forward(problem)
 
 
 @backward_op("attention_backward", fake=_fake_backward)
@@ -89,13 +98,12 @@ def _backward(
     cu_q: Tensor | None, cu_k: Tensor | None, max_q: int, max_k: int,
     scale: float, left: int, right: int, backend: str,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:  # fmt: skip
-    problem = Problem(
+    problem = _problem(
         q, k, v, key_bias, rope_q, rope_k, cu_q, cu_k, max_q, max_k, scale, left, right
     )
+    _check_offsets(problem)
     result = Forward(out, lse.contiguous(), correction.contiguous())
-    return implementation("attention", backend).backward(
-        d_out, *result, _prepared(problem), contiguous(d_lse)
-    )
+    return implementation("attention", backend).backward(d_out, *result, problem, contiguous(d_lse))
 
 
 def _save(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor, Tensor]) -> None:

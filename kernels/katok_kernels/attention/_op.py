@@ -5,7 +5,7 @@ from typing import Literal, TypedDict, Unpack, overload
 import torch
 from torch import Tensor
 
-from .._backends import COMMON, choose
+from .._backends import COMMON, OUTSIDE, choose
 from .._checks import check_layout, check_offset_values, check_offsets, check_tensor
 from .._precision import autocast_dtype, widen
 from ..rope._op import checked_table, rope3d
@@ -14,7 +14,7 @@ from ._problem import NO_LIMIT, NO_WINDOW, Problem
 
 Rope = Tensor | tuple[Tensor | None, Tensor | None] | None
 
-BACKENDS = (*COMMON, "flash_attn", "xformers")
+BACKENDS = (*COMMON, *OUTSIDE)
 MAX_HEAD_DIM = 256
 _LONGEST = 2**31 - 1  # no sequence is longer, since offsets are int32
 
@@ -131,7 +131,8 @@ def varlen_attention(
     check_tensor("q", q, ("total_q", "H", "D"))
     q, k, v = _checked(q, k, v, key_bias, ("total_k",))
     check_offsets("cu_seqlens_q", cu_seqlens_q, q)
-    check_offsets("cu_seqlens_k", cu_seqlens_k, q, cu_seqlens_q.shape[0])
+    if cu_seqlens_k is not cu_seqlens_q:
+        check_offsets("cu_seqlens_k", cu_seqlens_k, q, cu_seqlens_q.shape[0])
     q, factor = _scaled(q, scale)
     window = _window(causal, window_size)
     problem = Problem(
@@ -161,7 +162,7 @@ def _checked(
     key_heads = k.shape[-2]
     if key_heads != heads and (not 0 < key_heads < heads or heads % key_heads):
         raise ValueError(f"k must have a number of heads that divides q's {heads}, not {key_heads}")
-    check_tensor("v", v, tuple(k.shape), q)
+    check_tensor("v", v, k.shape, q)
     if key_bias is not None:
         check_layout("key_bias", key_bias, tuple(k.shape[:-2]), q)
         if not (key_bias.is_floating_point() or key_bias.dtype == torch.bool):
@@ -189,6 +190,8 @@ def _scaled(q: Tensor, scale: float | Tensor | None) -> tuple[Tensor, float]:
 
 def _window(causal: bool, window_size: tuple[int, int]) -> tuple[int, int]:
     """The keys that a query sees before and after its own."""
+    if window_size is NO_WINDOW:
+        return NO_LIMIT, 0 if causal else NO_LIMIT
     is_pair = isinstance(window_size, (tuple, list)) and len(window_size) == 2
     if not is_pair or any(
         not hasattr(type(side), "__index__") or side < NO_LIMIT for side in window_size
@@ -218,10 +221,8 @@ def _rotate_or_defer(x: Tensor, table: Tensor | None, backend: str) -> tuple[Ten
     return rope3d(x, table, backend=backend if backend in COMMON else None), None
 
 
-def _flat_bias(key_bias: Tensor | None, backend: str) -> Tensor | None:
+def _flat_bias(key_bias: Tensor, backend: str) -> Tensor:
     """(total_k,), floating. The kernels take float32, and the reference keeps float64."""
-    if key_bias is None:
-        return None
     if key_bias.dtype == torch.bool:
         key_bias = torch.where(key_bias, 0.0, -torch.inf)
     return key_bias.flatten() if backend == "reference" else key_bias.flatten().float()
@@ -232,17 +233,19 @@ def _attend(
 ) -> Tensor | tuple[Tensor, Tensor]:
     """`given` still holds the caller's own bias and tables."""
     backend = choose(backend, given.q, BACKENDS)
-    q, rope_q = _rotate_or_defer(given.q, given.rope_q, backend)
-    k, rope_k = _rotate_or_defer(given.k, given.rope_k, backend)
-    p = given._replace(
-        q=q, k=k, key_bias=_flat_bias(given.key_bias, backend), rope_q=rope_q, rope_k=rope_k
-    )
+    p = given
+    if p.key_bias is not None:
+        p = p._replace(key_bias=_flat_bias(p.key_bias, backend))
+    if p.rope_q is not None or p.rope_k is not None:
+        q, rope_q = _rotate_or_defer(p.q, p.rope_q, backend)
+        k, rope_k = _rotate_or_defer(p.k, p.rope_k, backend)
+        p = p._replace(q=q, k=k, rope_q=rope_q, rope_k=rope_k)
 
     if backend in ("cpu", "triton"):  # their op checks the offsets, in compiled graphs too
         result = _fused.attend(p, backend)
         if not return_lse:
             return result.out
-        lse = _fused.natural_lse(result).unflatten(1, q.shape[:-2])
+        lse = _fused.natural_lse(result).unflatten(1, p.q.shape[:-2])
         return result.out, lse.movedim(0, -2).contiguous()
 
     if (
@@ -250,8 +253,8 @@ def _attend(
         and p.cu_seqlens_k is not None
         and not torch.compiler.is_compiling()
     ):
-        check_offset_values("cu_seqlens_q", p.cu_seqlens_q, len(q), p.max_seqlen_q)
-        check_offset_values("cu_seqlens_k", p.cu_seqlens_k, len(k), p.max_seqlen_k)
+        check_offset_values("cu_seqlens_q", p.cu_seqlens_q, len(p.q), p.max_seqlen_q)
+        check_offset_values("cu_seqlens_k", p.cu_seqlens_k, len(p.k), p.max_seqlen_k)
     if backend == "reference":
         out, lse_by_token = _reference.attend(p, return_lse)
         return out if lse_by_token is None else (out, lse_by_token.transpose(-1, -2).contiguous())
