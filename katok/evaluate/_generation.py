@@ -111,7 +111,7 @@ def _class_numbers(sweep: Sweep, sampler: Sampler) -> Tensor:
     names = sweep.clips.classes
     if not config.classes:
         return torch.zeros(len(names) + 1, dtype=torch.int64)
-    if any(clip.label < 0 for clip in sweep.clips.clips):
+    if not sweep.clips.labelled:
         raise InputError(
             f"{sweep.clips.name} has clips with no class, and the generator is conditional"
         )
