@@ -30,7 +30,9 @@ _COPIES = {"copy_", "_foreach_copy_"}
 
 @functools.cache
 def _is_composite(op: Any) -> bool:
-    return op.namespace == "aten" and op.has_kernel_for_dispatch_key(_COMPOSITE)
+    """Asks the C++ dispatcher, since the op's own answer counts the compiler's rules, as for batch norm."""
+    has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
+    return op.namespace == "aten" and has_kernel(op.name(), _COMPOSITE)
 
 
 def _on_device(x: Tensor) -> bool:
