@@ -10,9 +10,9 @@ from einops import rearrange
 from torch import Tensor, nn
 
 from .._base import InputError, one_line, require
-from .._nn import Ops, init_truncated_normal
+from .._nn import Ops, Packing, init_truncated_normal
 from .._store import find_folder
-from ..tokenizer import Decoder, TokenizerConfig, Triple, pack_soft, soft_attention_mask
+from ..tokenizer import Decoder, TokenizerConfig, Triple, soft_attention_mask
 from ._frozen import IMAGENET, frozen, standardized
 
 
@@ -83,7 +83,6 @@ class Aligner(nn.Module):
             raise InputError(
                 f"alignment needs a patch of 1 frame or a multiple of {teacher.tubelet}"
             )
-        self._ops = ops
         self._side = teacher.side
         self._shuffle = max(1, config.patch[0] // teacher.tubelet)
         decoder_config = dataclasses.replace(
@@ -104,8 +103,12 @@ class Aligner(nn.Module):
     def forward(self, latents: Tensor, mask: Tensor, grid: Triple) -> Tensor:
         """Ungated latents (B, L, Z) and their mask (B, L) -> features on the teacher's grid."""
         mask = mask.detach()  # or this loss would push every mask towards 1
-        values, packing = pack_soft(latents * mask[..., None], mask, self._ops)
-        key_bias = soft_attention_mask(packing.pack(mask))
+
+        # Dropped rows stay, silenced by their bias. Counting them would make the host wait for the device.
+        batch, rows = mask.shape
+        packing = Packing.of(torch.full((batch,), rows, device="cpu"), mask.device)
+        values = (latents * mask[..., None]).flatten(0, 1)
+        key_bias = soft_attention_mask(mask.flatten())
         query_grid = (grid[0], self._side, self._side)
         coarse = self.bottleneck(self.decoder(values, packing, grid, query_grid, key_bias))
         return self.output(

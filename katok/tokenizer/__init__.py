@@ -4,7 +4,7 @@ from ._config import TokenizerConfig, Triple
 from ._decoder import Decoder, DoubleStreamBlock, Stream
 from ._encoder import Encoder, SingleStreamBlock, patchify
 from ._flops import tokenizer_flops
-from ._gate import Gate, pack_soft, soft_attention_mask
+from ._gate import Gate, soft_attention_mask
 from ._grid import GatedBlock, GridDecoder, GridEncoder, GridGate, grouped
 from ._model import KATok, has_its_name
 from ._networks import decode_packed
@@ -37,7 +37,6 @@ __all__ = [
     "decode_packed",
     "grouped",
     "has_its_name",
-    "pack_soft",
     "patchify",
     "pixel_mask",
     "read_tokenizer_config",
