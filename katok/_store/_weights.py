@@ -14,6 +14,7 @@ from ._finding import CONFIG_FILE, WEIGHTS_FILE
 from ._tensors import write_tensors
 
 _INTEGERS_BY_SIZE = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_STACKED_VALUES = 1 << 25
 
 
 def save_model(
@@ -72,10 +73,20 @@ def weights_checksum(model: nn.Module) -> bytes:
 
     It sums the bits of each row and each column, so that it also notices values that have only moved.
     """
-    sums = []
+    alike: dict[tuple, list[Tensor]] = {}
     for weight in model.parameters():
         bits = torch.atleast_2d(weight.detach()).view(_INTEGERS_BY_SIZE[weight.element_size()])
-        sums += [bits.sum(0).flatten(), bits.sum(-1).flatten()]
+        alike.setdefault((bits.shape, bits.dtype), []).append(bits)
+
+    sums = []
+    for group in alike.values():
+        # Stacking saves a GPU launches, and would only cost a CPU a copy. The sums are the same.
+        size = 1 if group[0].is_cpu else max(1, _STACKED_VALUES // max(1, group[0].numel()))
+        for first in range(0, len(group), size):
+            stack = group[first][None] if size == 1 else torch.stack(group[first : first + size])
+            columns = stack.sum(1).flatten(1)
+            rows = stack.sum(-1).flatten(1)
+            sums.append(torch.cat([columns, rows], dim=1).flatten())
     return hashlib.sha256(torch.cat(sums).cpu().numpy().tobytes()).digest()
 
 

@@ -16,12 +16,13 @@ def compile_block(block: nn.Module) -> None:
     Sizes are symbolic from the first call, since the token counts change with every step. Apply activation
     checkpointing first, so that the graph itself recomputes, and cannot choose another graph to do it.
     """
+    from torch._dynamo import config as dynamo
     from torch.fx.experimental import _config as shapes
 
     compiled = torch.compile(block.forward, fullgraph=True, dynamic=True)
 
     # Patched for each call, since these settings belong to a thread, and must not reach a user's own models.
-    @torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS, specialize_float=True)
+    @dynamo.patch(recompile_limit=_MOST_GRAPHS, specialize_float=True)
     @shapes.patch(use_duck_shape=False)  # sizes that are equal in the first batch need not stay so
     def forward(*arguments: Any, **options: Any) -> Any:
         return compiled(*arguments, **options)
