@@ -17,8 +17,12 @@ from typing import Any
 import tyro
 
 _ROOT = Path(__file__).parents[1]
-# This folder's bench must come first, and the copy's katok. So bench is imported before the copy joins the path.
-_SERVE = "import bench, runpy, sys; sys.path[:0] = sys.argv[1:]; runpy.run_module('bench.host_calls', run_name='__main__')"
+_SERVE = """
+import runpy, sys
+import bench  # this folder's, before the other copy's joins the path
+sys.path[:0] = sys.argv[1:3]
+runpy.run_module("bench.host_calls", run_name="__main__")
+"""
 
 
 @dataclass(frozen=True)
@@ -29,18 +33,27 @@ class Arguments:
     """A checkout of an earlier release, with its kernels built."""
     rounds: int = 9
     """How often each piece of work is timed."""
+    dopri5: bool = False
+    """Also compare dopri5 in bfloat16 with float32, on the bundled generator. This takes some minutes."""
 
 
 class _Copy:
     """A process that measures one copy of katok."""
 
-    def __init__(self, folder: Path, stack: contextlib.ExitStack) -> None:
+    def __init__(self, folder: Path, stack: contextlib.ExitStack, *options: str) -> None:
         if not (folder / "katok").is_dir():
             raise SystemExit(f"{folder} is no checkout of katok")
         environment = {
             name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"
         }
-        command = [sys.executable, "-c", _SERVE, folder.resolve(), folder.resolve() / "kernels"]
+        command = [
+            sys.executable,
+            "-c",
+            _SERVE,
+            folder.resolve(),
+            folder.resolve() / "kernels",
+            *options,
+        ]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         self._server = stack.enter_context(
             subprocess.Popen(command, cwd=_ROOT, env=environment, **pipes)
@@ -70,8 +83,10 @@ def main(args: Arguments) -> None:
     folders = [_ROOT] if args.release is None else [_ROOT, args.release]
     columns = ["", "This copy"] + ([] if args.release is None else ["The release", "Share"])
     with contextlib.ExitStack() as stack:
-        copies = [_Copy(folder, stack) for folder in folders]
+        options = ["--dopri5"] if args.dopri5 else []
+        copies = [_Copy(folder, stack, *options) for folder in folders]
         counts = [copy.read() for copy in copies]
+        ratios = [copy.read() for copy in copies]
         works, *_ = [copy.read() for copy in copies]
 
         print(f"| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
@@ -79,6 +94,9 @@ def main(args: Arguments) -> None:
             for work in counts[0]:
                 values = [each[work][place] for each in counts]
                 _print_row(f"{kind} in {work}", [f"{value:,}" for value in values], values)
+        for ratio in ratios[0]:
+            cells = [f"{each[ratio]:.3f}" for each in ratios]
+            _print_row(f"dopri5 in bf16 against fp32: {ratio}", cells, [])
         for work in works:
             # The first round compiles the kernels.
             _, *rounds = [[copy.seconds(work) for copy in copies] for _ in range(1 + args.rounds)]

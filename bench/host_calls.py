@@ -140,6 +140,25 @@ def counts() -> dict[str, tuple[int, int]]:
     }
 
 
+def dopri5() -> dict[str, float]:
+    """The bundled cascade in bfloat16 against float32, from the same noise and on the same mask."""
+
+    def draw(dtype: torch.dtype, **options: Any) -> Any:
+        model = katok.load_generator("tiny-generator-v1", dtype=dtype)
+        return model.draw([0, 1], generator=torch.Generator().manual_seed(0), **options)
+
+    with_prior = {dtype: draw(dtype) for dtype in (torch.float32, torch.bfloat16)}
+    full, half = (draw(dtype, mask=with_prior[torch.float32].mask) for dtype in with_prior)
+    full_prior, half_prior = (each.prior_evaluations for each in with_prior.values())
+    return {
+        "evaluations of the content network": half.evaluations / full.evaluations,
+        "evaluations of the prior": half_prior / full_prior,
+        "distance of the latents": float(
+            (half.latents - full.latents).norm() / full.latents.norm()
+        ),
+    }
+
+
 def _repeated(call: Callable[[], Any]) -> Callable[[], float]:
     @torch.inference_mode()
     def calls() -> None:
@@ -179,19 +198,20 @@ def timers(ranks: Ranks) -> dict[str, Callable[[], Callable[[], float]]]:
 def _serve() -> None:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    torch.backends.mkldnn.enabled = False  # its set-up for each call costs more than a launch
-    torch.set_flush_denormal(True)  # no kernel writes its results, so they hold whatever was there
 
     def send(value: Any) -> None:
         print(json.dumps(value), flush=True)
 
     send(counts())
-    with pretend_ranks() as ranks:
+    send(dopri5() if "--dopri5" in sys.argv else {})
+
+    torch.backends.mkldnn.enabled = False  # its set-up for each call costs more than a launch
+    torch.set_flush_denormal(True)  # no kernel writes its results, so they hold whatever was there
+    with pretend_ranks() as ranks, idle_driver():
         made = {name: make() for name, make in timers(ranks).items()}
         send(list(made))
-        with idle_driver():
-            for line in sys.stdin:
-                send(made[line.strip()]())
+        for line in sys.stdin:
+            send(made[line.strip()]())
 
 
 if __name__ == "__main__":

@@ -94,7 +94,7 @@ def test_euler_runs(fixture):
 def test_the_mask_prior(fixture):
     keys = fixture.keys
     generator = fixture.generator
-    flow = prior_flow(generator, keys["labels"], keys["counts"])
+    flow = prior_flow(generator, keys["labels"], keys["counts"], Solver())
     fixture.check(
         flow.velocity(keys["prior.x"].flatten(0, 1), keys["t"]).view_as(keys["prior.x"]),
         "prior.velocity",
