@@ -34,7 +34,7 @@ except ImportError:  # where release 0.1.0 has it
 RANKS = 8
 _SHARE = 32  # of the paper's batch of 256
 _CALLS = 500
-_WIDTH = 16
+_WIDTH = 8
 _CLIP = (8, 16, 16)
 _TOKENIZER = {
     "width": _WIDTH, "heads": 1, "mlp_ratio": 1.0, "latent_channels": 4, "patch": (8, 16, 8),

@@ -162,7 +162,7 @@ class KATok(Networks):
 
         values, index, cu_seqlens = packed
         kept = mu.new_zeros(mu.shape[:2], dtype=torch.bool)
-        kept.view(-1)[index] = True
+        kept.view(-1).index_fill_(0, index, True)
         mask = kept[:, config.registers :].reshape(mask_shape)
         return Tokens(values, cu_seqlens.diff().long(), mask, model=self.name)
 

@@ -30,35 +30,41 @@ class _Slot(NamedTuple):
 
 
 class _Bucket:
-    """Parameters whose float32 gradients lie in one tensor."""
+    """Parameters whose float32 gradients lie in one tensor, `total`."""
 
     def __init__(self, slots: Sequence[_Slot]) -> None:
         self.slots = sorted(slots, key=lambda slot: slot.master.numel() % _ALIGNMENT != 0)
-        self._sizes = [slot.master.numel() for slot in self.slots]
+        self.total = slots[0].master.new_zeros(sum(slot.master.numel() for slot in slots))
+        self._gradients = self._parts_of(self.total)
         self.awaited = 0  # gradients that this pass has yet to bring
-        self.total: Tensor | None = None  # over the passes of this step
 
-    def gather(self, fill_in: bool) -> None:
+    def gather(self, *, add: bool, fill_in: bool) -> None:
         """Moves the working weights' gradients to the masters'. With `fill_in`, a missing one counts as zeros."""
-        like = self.slots[0].master
-        complete = all(slot.working.grad is not None for slot in self.slots)
-        flat = (like.new_empty if complete else like.new_zeros)(sum(self._sizes))
-        total = flat if self.total is None else self.total
+        flat = torch.empty_like(self.total) if add else self.total
+        parts = self._parts_of(flat) if add else self._gradients
+        found = [slot.working.grad for slot in self.slots]
+        if any(gradient is None for gradient in found):
+            flat.zero_()
 
         by_dtype: dict[torch.dtype, tuple[list[Tensor], list[Tensor]]] = {}
-        parts = zip(self.slots, flat.split(self._sizes), total.split(self._sizes), strict=True)
-        for slot, part, of_total in parts:
-            gradient = slot.working.grad
+        for part, gradient in zip(parts, found, strict=True):
             if gradient is not None:
                 targets, sources = by_dtype.setdefault(gradient.dtype, ([], []))
-                targets.append(part.view_as(gradient))
+                targets.append(part)
                 sources.append(gradient)
-                slot.working.grad = None
-            if slot.master.grad is None and (fill_in or gradient is not None):
-                slot.master.grad = of_total.view_as(slot.master)
         for targets, sources in by_dtype.values():
             torch._foreach_copy_(targets, sources)
-        self.total = total if total is flat else total.add_(flat)
+        if add:
+            self.total += flat
+
+        for slot, gradient, of_total in zip(self.slots, found, self._gradients, strict=True):
+            slot.working.grad = None
+            if fill_in or gradient is not None:
+                slot.master.grad = of_total
+
+    def _parts_of(self, flat: Tensor) -> list[Tensor]:
+        parts = flat.split([slot.master.numel() for slot in self.slots])
+        return [part.view_as(slot.master) for part, slot in zip(parts, self.slots, strict=True)]
 
 
 class Replica:
@@ -80,6 +86,7 @@ class Replica:
                 arrived = functools.partial(self._arrived, bucket)
                 slot.working.register_post_accumulate_grad_hook(arrived)
         self._pending: list[_Bucket] = []  # of the backward pass under way
+        self._first = True  # of the step's passes
         self._last = True
         self._sums: list[Any] = []
 
@@ -97,13 +104,12 @@ class Replica:
                 torch._foreach_copy_(self._copies, self._masters)
         for slot in self._slots:
             slot.parameters[slot.name] = slot.working
+        self._first = True
         try:
             yield
         finally:
             for slot in self._slots:
                 slot.parameters[slot.name] = slot.master
-            for bucket in self._buckets:
-                bucket.total = None
 
     def prepare(self, last: bool) -> None:
         """Ranks talk only in the last pass of a step."""
@@ -122,6 +128,7 @@ class Replica:
             self._send(self._pending.pop())
         while self._sums:
             self._sums.pop().wait()
+        self._first = False
 
     def _arrived(self, bucket: _Bucket, _: Tensor) -> None:
         """Buckets leave in a fixed order, since every rank must sum the same one at the same time."""
@@ -131,7 +138,8 @@ class Replica:
 
     def _send(self, bucket: _Bucket) -> None:
         shared = self._ranks.size > 1
-        bucket.gather(fill_in=shared)  # another rank may have used what this one did not
+        # Another rank may have used a parameter that this one did not.
+        bucket.gather(add=not self._first, fill_in=shared)
         if shared and self._last:
             self._sums.append(dist.all_reduce(bucket.total, async_op=True))
 

@@ -21,6 +21,8 @@ def check_tensor(
 
 def _fits(sizes: torch.Size, shape: Shape) -> bool:
     """Every call of every op comes through here, so it is a plain loop."""
+    if type(shape) is torch.Size:
+        return sizes == shape
     if len(sizes) != len(shape):
         return False
     for axis, wanted in enumerate(shape):  # noqa: SIM110

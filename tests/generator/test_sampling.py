@@ -257,3 +257,24 @@ def test_fixed_steps_take_each_group_through_its_own_time():
 def test_a_wrong_request_names_the_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call(small_generator())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", ["cascaded", "joint"])
+def test_dopri5_takes_no_more_steps_in_half_precision(variant):
+    size = Size(24, 2, 2)
+    config = GeneratorConfig(
+        variant, size, size, 3, order_rows=16, latent_channels=4, grid=(1, 3, 4)
+    )
+    model = randomized(Generator(config))
+    mask = {"mask": torch.arange(12).view(1, 1, 3, 4) < 9} if variant == "cascaded" else {}
+
+    def draw():
+        return model.draw([0, 2], 11, generator=torch.Generator().manual_seed(0), **mask)
+
+    full = draw()
+    for dtype in (torch.bfloat16, torch.float16):
+        with torch.autocast("cpu", dtype):
+            half = draw()
+        assert half.evaluations <= 1.25 * full.evaluations
+        assert 0 < (half.latents - full.latents).norm() < 0.03 * full.latents.norm()

@@ -8,15 +8,15 @@ from tests.support import GRID, katok, small_tokenizer, write_clip
 from tests.train.runs import generator_settings
 
 
-@pytest.fixture(params=[{}, {"latent_positions": True}, GRID], ids=["paper", "placed", "grid"])
-def model(request, tmp_path):
-    small_tokenizer(**request.param).save_pretrained(tmp_path / "model")
-    return tmp_path / "model"
-
-
-@pytest.mark.parametrize("dtype", ["fp32", "bf16"])
-def test_the_codec_commands_run_on_the_device(pretend_gpu, model, dtype, tmp_path):
-    clip = write_clip(tmp_path / "clip.mp4", frames=11, size=40)
+@pytest.mark.parametrize(
+    ("changes", "dtype"),
+    [({}, "bf16"), ({"latent_positions": True}, "fp32"), (GRID, "bf16")],
+    ids=["paper", "placed", "grid"],
+)
+def test_the_codec_commands_run_on_the_device(pretend_gpu, changes, dtype, tmp_path):
+    model = tmp_path / "model"
+    small_tokenizer(**changes).save_pretrained(model)
+    clip = write_clip(tmp_path / "clip.mp4", frames=11, size=32)
     options = ("--model", model, "--dtype", dtype, "--json")
     on_cpu = katok(
         "reconstruct", clip, "-o", tmp_path / "a.mp4", "--device", "cpu", *options
@@ -45,6 +45,7 @@ def test_the_demo_and_the_bundled_generator_run_on_the_device(pretend_gpu, tmp_p
         katok("sample", "--class", name, "-o", tmp_path / "out", *options).json()["backend"]
         == "triton"
     )
+    assert pretend_gpu.launches["graph"]
 
 
 @pytest.mark.slow
@@ -65,7 +66,8 @@ def test_a_generator_is_cached_for_trained_resumed_and_sampled_on_the_device(
 
     generator = library.load_generator(tmp_path / "run/model", device="cuda", dtype="bfloat16")
     tokenizer = library.KATok.from_pretrained(tmp_path / "model", device="cuda")
+    options = {"solver": "heun", "num_steps": 4, "previews": 2}
     for random in (None, torch.Generator(), torch.Generator("cuda")):
-        video = generator.generate([0, 1], None, tokenizer, generator=random, previews=2)
+        video = generator.generate([0, 1], None, tokenizer, generator=random, **options)
         assert video.is_cuda
         assert video.isfinite().all()

@@ -153,6 +153,7 @@ def test_two_fsdp_ranks_give_one_processs_losses_and_gradients(frozen_networks, 
         "data.shapes=[[8,32,32]]",
         "statistics_clips=8",
     )
+    in_groups = ("sharding=groups", "model.content.depth=5", "micro_batch=1")
     exact = [
         ("stage1", tokenizer_settings(tmp_path, frozen_networks, "gate.tau=[0.1,0.1]")),
         (
@@ -161,10 +162,10 @@ def test_two_fsdp_ranks_give_one_processs_losses_and_gradients(frozen_networks, 
                 tmp_path, None, "shard_ranks=1", "micro_batch=1", "model.registers=0"
             ),
         ),
-        *(
-            (f"ucf101-{v}", generator_settings(tmp_path, latents / "cache"))
-            for v in ("naive", "joint", "cascaded")
-        ),
+        ("ucf101-naive", generator_settings(tmp_path, latents / "cache", "sharding=blocks")),
+        ("ucf101-joint", generator_settings(tmp_path, latents / "cache", *in_groups)),
+        ("ucf101-cascaded", generator_settings(tmp_path, latents / "cache")),
+        ("stage1", tokenizer_settings(tmp_path, None, "sharding=groups", "model.decoder_layers=6")),
         ("tiny-v2-first", grid_settings(tmp_path)),
         ("sky-cascaded", generator_settings(tmp_path, *from_video, "micro_batch=1")),
         # A finite difference of 1e-3 magnifies rounding a thousandfold, so it is compared at a larger step.
@@ -178,9 +179,16 @@ def test_two_fsdp_ranks_give_one_processs_losses_and_gradients(frozen_networks, 
             "stage3",
             tokenizer_settings(tmp_path, frozen_networks, "precision=bf16", "gate.tau=[2,2]"),
         ),
+        (
+            "stage3",
+            tokenizer_settings(
+                tmp_path, frozen_networks, "precision=bf16", "gate.tau=[2,2]", "sharding=replicate"
+            ),
+        ),
         ("ucf101-cascaded", generator_settings(tmp_path, latents / "cache", "precision=bf16")),
     ]
-    torchrun(2, "tests.train.runs", tmp_path / "steps.pt", json.dumps(exact + rounded))
+    outcome = torchrun(2, "tests.train.runs", tmp_path / "steps.pt", json.dumps(exact + rounded))
+    assert "FSDP2" not in outcome.err  # it has nothing to warn of
     steps = torch.load(tmp_path / "steps.pt")
     assert steps[0]["tokens"][0] != steps[0]["tokens"][1]
     for found, (name, settings) in zip(steps, exact, strict=False):
