@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,8 @@ from .._base import InputError, check_range
 
 SOLVERS = ("dopri5", "euler", "heun")
 _CLIP = 1e-6
-_LEAST_ATOL = {torch.bfloat16: 2e-3, torch.float16: 2.5e-4}
+_HALF_ATOL = {torch.bfloat16: 2e-3, torch.float16: 2.5e-4}
+_HALF_FIRST_STEP = 0.2
 
 # Of x (total, C), at each channel group's time (groups,).
 Velocity = Callable[[Tensor, Tensor], Tensor]
@@ -99,10 +100,22 @@ class Flow:
         from torchdiffeq import odeint
 
         taus = torch.linspace(*solver.interval, stops, device=x.device)
-        # Below this the solver would take the network's rounding for its own error, and shorten its steps in vain.
-        atol = max(solver.atol, _LEAST_ATOL.get(self.precision, 0.0))
-        path = odeint(self._derivative, x, taus, atol=atol, rtol=solver.rtol)
+        path = odeint(self._derivative, x, taus, rtol=solver.rtol, **self._step_control(x, solver))
         return list(map(State, taus, path))
+
+    def _step_control(self, x: Tensor, solver: Solver) -> dict[str, Any]:
+        """Gives dopri5 its absolute tolerance, and in half precision its first step.
+
+        The solver takes a network's rounding for its own error. So it would shorten its steps in vain near the zeros
+        of x, and be slow to lengthen its cautious first one. A shifted schedule needs that care at its ends.
+        """
+        if self.precision not in _HALF_ATOL:
+            return {"atol": solver.atol}
+        relaxed = max(solver.atol, _HALF_ATOL[self.precision])
+        if not any(group.is_shifted for group in self.groups):
+            return {"atol": relaxed, "options": {"first_step": _HALF_FIRST_STEP}}
+        by_group = [solver.atol if group.is_shifted else relaxed for group in self.groups]
+        return {"atol": self._by_channel(x.new_tensor(by_group))}
 
     def _solve_in_fixed_steps(self, x: Tensor, solver: Solver, stops: int) -> list[State]:
         taus = torch.linspace(*solver.interval, solver.steps + 1, device=x.device)

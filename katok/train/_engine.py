@@ -41,7 +41,6 @@ class Engine:
                 self._holders[name] = Replica(module, ranks, half=half)
             else:
                 self._holders[name] = Direct(module, ranks)
-        self.skipped_in_a_row = torch.zeros((), device=ranks.device)
 
     def gradients(self, parts: Sequence[Any], step: int) -> dict[str, Tensor]:
         """Leaves each network's gradient in place. Gives this rank's part of the batch mean of each logged value."""
@@ -90,7 +89,6 @@ class Engine:
             lr = _schedules.learning_rate(optimizer.config, step, self._config.steps)
             optimizer.step(lr, norm, skip, ema_decay)
             optimizer.clear()
-        self.skipped_in_a_row.add_(1).mul_(skip)
         return means | {"gradient_norm": norms[0], "skipped": skip}
 
     def state(self) -> dict[str, Tensor]:

@@ -278,3 +278,4 @@ def test_dopri5_takes_no_more_steps_in_half_precision(variant):
             half = draw()
         assert half.evaluations <= 1.25 * full.evaluations
         assert 0 < (half.latents - full.latents).norm() < 0.03 * full.latents.norm()
+        assert (half.positions - full.positions).norm() < 0.03 * full.positions.norm()
