@@ -9,7 +9,7 @@ import re
 import shutil
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from torch.distributed.checkpoint.api import CheckpointException
 from .._base import InputError, Ranks, one_line, read_record, write_record
 
 _FORMAT = "katok-checkpoint"
-_VERSION = 1
+_VERSION = 2  # adds sources, changes and bad_steps
 _RECORD = "run.json"
 _INDEX_CLASSES = re.compile(
     r"torch\.distributed\.checkpoint\.(metadata\.([A-Z]\w+|_MEM_FORMAT_ENCODING)|filesystem\._StorageInfo)"
@@ -30,11 +30,24 @@ _INDEX_CLASSES = re.compile(
 
 
 @dataclass(frozen=True)
+class Change:
+    """A setting or a source that was changed when a run resumed."""
+
+    step: int  # steps done by then
+    name: str
+    before: Any
+    after: Any
+
+
+@dataclass(frozen=True)
 class Record:
     step: int  # steps done
     seconds: float  # spent on them
     config: dict[str, Any]  # the run's
     model: dict[str, Any]  # the model folder's
+    sources: dict[str, str] = field(default_factory=dict)  # what the config's names stood for
+    changes: tuple[Change, ...] = ()
+    bad_steps: dict[str, int] = field(default_factory=dict)  # of each fault, in a row up to `step`
 
 
 class _IndexUnpickler(pickle.Unpickler):
@@ -104,9 +117,8 @@ def save(run: Path, state: dict[str, Tensor], record: Record, ranks: Ranks, keep
         partial.rename(target)
         surplus = complete(run)[:-keep] if keep else []
         for old in surplus:
-            shutil.rmtree(
-                old.rename(old.with_suffix(".partial"))
-            )  # never half of one under a good name
+            # Renamed first, so that half of one never lies under a good name.
+            shutil.rmtree(old.rename(old.with_suffix(".partial")))
     ranks.barrier()
 
 
@@ -114,14 +126,28 @@ def record_of(checkpoint: Path) -> Record:
     return read_record(checkpoint / _RECORD, _FORMAT, _VERSION, Record)
 
 
+def last_record(run: Path) -> Record | None:
+    checkpoint = latest(run)
+    return record_of(checkpoint) if checkpoint else None
+
+
+def way_back(run: Path) -> str:
+    """Says which checkpoint a run that has failed can go on from."""
+    saved = complete(run)
+    good = [path for path in saved if not any(record_of(path).bad_steps.values())]
+    if not good:
+        return "no healthy checkpoint had been saved"
+    later = "" if good[-1] == saved[-1] else " (remove the later ones to resume from it)"
+    return f"the last healthy checkpoint is {good[-1]}{later}"
+
+
 def load(checkpoint: Path, state: dict[str, Tensor], ranks: Ranks | None = None) -> None:
     """Fills `state` in place, however it is sharded. Without `ranks`, this process reads alone."""
     alone = ranks is None or ranks.size == 1
     group = None if ranks is None else ranks.host_group
     with _library(f"load {checkpoint}"):
-        _Reader(
-            checkpoint
-        ).read_metadata()  # first alone, as the library logs a traceback when it fails
+        # First alone, as the library logs a traceback when it fails.
+        _Reader(checkpoint).read_metadata()
         dcp.load(state, storage_reader=_Reader(checkpoint), process_group=group, no_dist=alone)
 
 

@@ -10,6 +10,7 @@ from .._nn import parameter_count
 from ._config import RunConfig
 from ._loading import RECIPES, stored_config
 from ._recipe import FLOAT32_BYTES, Network, Recipe
+from ._sharding import sharding_of
 
 _GB = 1e9
 _STATE_COPIES = 4  # a weight, its gradient, and Adam's two moments
@@ -39,7 +40,8 @@ def _memory(
     recipe: Recipe, networks: dict[str, Network], clip_bytes: float, ranks: int
 ) -> list[str]:
     config = recipe.config
-    shards = config.shard_ranks or min(ranks, _NODE_RANKS)
+    is_whole = ranks == 1 or sharding_of(config) == "replicate"
+    shards = 1 if is_whole else config.shard_ranks or min(ranks, _NODE_RANKS)
     share = math.ceil(config.batch / ranks)
     clips_a_pass = min(share, config.micro_batch or share)
 
@@ -48,8 +50,11 @@ def _memory(
     state = (_STATE_COPIES * sum(weights) + ema) / shards
     if clips_a_pass < share and shards > 1:  # gradients accumulate unsharded
         state += sum(weights)
+    if is_whole and config.precision == "bf16":  # the blocks' working copies
+        state += weights[0] / 2
     frozen = recipe.frozen_bytes()
     activations = clips_a_pass * clip_bytes
+    loader = config.data.loader_bytes(share)
 
     total = (state + frozen + activations) / _GB
     return [
@@ -57,4 +62,5 @@ def _memory(
         f"  weights, gradients, optimiser and EMA: {state / _GB:.1f} GB",
         f"  frozen networks: {frozen / _GB:.1f} GB",
         f"  activations: {activations / _GB:.1f} GB",
+        f"reading video takes up to {loader / _GB:.1f} GB of host memory a rank, and no /dev/shm",
     ]

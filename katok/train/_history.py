@@ -1,8 +1,9 @@
-"""What evaluation reads from a training run."""
+"""What evaluation, and the next stage, read from a training run."""
 
 import functools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -13,9 +14,8 @@ from ..generator import Generator, read_generator_config
 from . import _checkpoints
 from ._checkpoints import Record
 
-TRAINING_CONFIG = (
-    "training.yaml"  # the resolved config, in a run's folder and in its exported model's
-)
+# The resolved config, in a run's folder and in its exported model's.
+TRAINING_CONFIG = "training.yaml"
 
 
 def checkpoints_of(run: Path) -> list[Path]:
@@ -39,9 +39,14 @@ def generators(
         yield record, place(assemble(make, weights, checkpoint), device, dtype)
 
 
+def training_settings(model: str) -> dict[str, Any]:
+    """Gives the config that a model was trained with, or nothing if its folder does not say."""
+    path = locate(model).folder / TRAINING_CONFIG
+    return config_values(path) if path.exists() else {}
+
+
 def sparsity_weight(model: str) -> float | None:
     """Gives the lambda that a tokenizer was trained with, if its folder says."""
-    path = locate(model).folder / TRAINING_CONFIG
-    loss = config_values(path).get("loss") if path.exists() else None
+    loss = training_settings(model).get("loss")
     weight = loss.get("sparsity") if isinstance(loss, dict) else None
     return float(weight) if isinstance(weight, int | float) else None

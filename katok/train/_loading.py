@@ -16,9 +16,12 @@ from .._base import (
     parse_yaml,
     read_mapping,
     to_plain,
+    warn,
 )
 from .._store import local_model
+from . import _checkpoints
 from ._config import RunConfig
+from ._history import training_settings
 from ._recipe import Recipe
 from ._versions import with_versions
 from .generator import GeneratorRecipe
@@ -27,6 +30,9 @@ from .tokenizer import TokenizerRecipe
 RECIPES: dict[str, type[Recipe]] = {"tokenizer": TokenizerRecipe, "generator": GeneratorRecipe}
 
 _VERSION = 2  # the first release wrote 1, and knows fewer keys
+
+# A run keeps these as it began, since the bundled configs have changed them since the first release.
+_KEPT_FROM_THE_START = ("stream", "ema_warmup")
 
 
 def _find(name: str, folder: Path) -> Path:
@@ -73,20 +79,43 @@ def _override(text: str) -> dict[str, Any]:
 def load_config(name: str, overrides: Sequence[str] = (), *, dry_run: bool = False) -> RunConfig:
     """Reads and checks a config. With `init`, the model's settings are that folder's."""
     values = _read(_find(name, Path()))
-    for text in overrides:
-        values = merged(values, _override(text))
+    overridden: set[str] = set()
+    for override in map(_override, overrides):
+        values = merged(values, override)
+        overridden |= override.keys()
     kind = values.get("recipe")
     if not isinstance(kind, str) or kind not in RECIPES:
         raise InputError(f"recipe must be one of {', '.join(RECIPES)}, not {kind!r}")
     recipe = RECIPES[kind]
 
     values = with_versions(values, recipe)
-    init = values.get("init")
-    if init and (
-        not dry_run or local_model(str(init))
-    ):  # a dry run may come before the folder exists
-        values = merged({"model": recipe.model_settings(str(init))}, values)
+    values |= _as_it_began(values, overridden)
+    init = str(values.get("init") or "")
+    if init and (not dry_run or local_model(init)):  # a dry run may come before the folder exists
+        inherited = {"model": recipe.model_settings(init), "stream": _stream_after(init)}
+        values = merged(inherited, values)
     return build(recipe.config_type, values)
+
+
+def _as_it_began(values: dict[str, Any], overridden: set[str]) -> dict[str, Any]:
+    """Gives the settings that a resumed run takes from its checkpoint, and not from a file."""
+    record = _checkpoints.last_record(Path(str(values.get("output", RunConfig.output))))
+    if record is None:
+        return {}
+    kept = {}
+    for key in _KEPT_FROM_THE_START:
+        if key not in overridden:
+            kept[key] = record.config.get(key, getattr(RunConfig, key))
+            if values.get(key, kept[key]) != kept[key]:
+                warn(f"this run keeps {key}={kept[key]}, as it began, in place of {values[key]}")
+    return kept
+
+
+def _stream_after(init: str) -> int:
+    """Gives a stream that does not replay the batches of the run that made this model."""
+    settings = training_settings(init)
+    stream = settings.get("stream", 0)
+    return stream + 1 if settings and isinstance(stream, int) else 0
 
 
 def stored_config(config: RunConfig) -> dict[str, Any]:

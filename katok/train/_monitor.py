@@ -21,19 +21,18 @@ class Monitor:
         self._run = run
         self._log = run / "metrics.jsonl"
         self._warned: set[str] = set()
-        if self._log.exists():  # steps after the checkpoint will be taken again
+        # Steps after the checkpoint will be taken again. With none, so will step 0's validation.
+        first_new = first_step + 1 if first_step else 0
+        if self._log.exists():
             lines = self._log.read_text().splitlines(keepends=True)
-            kept = (
-                line
-                for line in lines
-                if line.endswith("}\n") and json.loads(line)["step"] <= first_step
-            )
+            whole = (line for line in lines if line.endswith("}\n"))
+            kept = (line for line in whole if json.loads(line)["step"] < first_new)
             write_text(self._log, "".join(kept))
         self._board = None
         if tensorboard:
             from torch.utils.tensorboard import SummaryWriter
 
-            self._board = SummaryWriter(run / "tensorboard", purge_step=first_step + 1)
+            self._board = SummaryWriter(run / "tensorboard", purge_step=first_new)
 
     @staticmethod
     def check(tensorboard: bool) -> None:

@@ -11,14 +11,14 @@ from torch import Tensor, nn
 
 from .._base import Ranks, random_for
 from ._config import OptimizerConfig, RunConfig
+from ._health import Fault
 
 Config = TypeVar("Config", bound=RunConfig)
 
 FLOAT32_BYTES = 4
 TRAINING_PASSES = 3  # a backward pass takes twice the arithmetic of the forward one
-_ATTENTION_ACTIVATIONS = (
-    9  # rows of a block's width: two norms, q, k and v, q and k again, and two results
-)
+# Rows of a block's width: two norms, q, k and v, q and k again, and two results.
+_ATTENTION_ACTIVATIONS = 9
 
 
 class Network(NamedTuple):
@@ -46,6 +46,7 @@ class Recipe(abc.ABC, Generic[Config]):
 
     config_type: ClassVar[type[RunConfig]]
     networks: dict[str, Network]
+    data_fingerprint: str  # of the training set; `open` sets both
 
     def __init__(self, config: Config, ranks: Ranks) -> None:
         self.config = config
@@ -87,7 +88,11 @@ class Recipe(abc.ABC, Generic[Config]):
         """Every rank calls this, with the same weights."""
         return None
 
-    def review(self, metrics: Mapping[str, float]) -> str | None:
+    def faults(self) -> list[Fault]:
+        """What stops the run if it lasts, beside a loss that is not finite."""
+        return []
+
+    def review(self, step: int, metrics: Mapping[str, float]) -> str | None:
         """A warning about the values just logged."""
         return None
 
@@ -117,10 +122,9 @@ def block_activation_bytes(
     value_bytes = 2 if config.precision == "bf16" else FLOAT32_BYTES
     residual_stream = FLOAT32_BYTES * width
     row = 2 * residual_stream + value_bytes * (_ATTENTION_ACTIVATIONS * width + 2 * mlp_width)
-    if (
-        config.activation_checkpointing
-    ):  # each layer's input, and one layer's activations with their gradients
-        return residual_stream * rows + 2 * row * layer_rows
+    if config.activation_checkpointing:
+        # Each layer's input with its pending update, and one layer's activations and gradients.
+        return (residual_stream + value_bytes * width) * rows + 2 * row * layer_rows
     return row * rows
 
 

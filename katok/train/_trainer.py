@@ -5,21 +5,31 @@ import signal
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import torch
 
-from .._base import InputError, Ranks, make_folder, progress, to_plain, to_yaml, write_text
-from . import _checkpoints
-from ._checkpoints import Record
+from .._base import (
+    InputError,
+    Ranks,
+    make_folder,
+    progress,
+    to_plain,
+    to_yaml,
+    warn,
+    write_text,
+)
+from . import _checkpoints, _resuming
+from ._checkpoints import Change, Record
 from ._config import RunConfig
+from ._device import announce_device, check_device
 from ._engine import Engine
+from ._health import Health, not_finite
 from ._history import TRAINING_CONFIG
 from ._loading import RECIPES, stored_config
 from ._metrics import Metrics, Stopwatch
 from ._monitor import Monitor, say, summary
 
-_FIXED_SETTINGS = ("recipe", "seed", "batch")  # a run cannot be resumed with others
+_STALE_SHARE = 0.1  # an EMA that ends with more than this of the first weights is warned of
 
 
 class Trainer:
@@ -29,24 +39,24 @@ class Trainer:
         self.config = config
         self.ranks = ranks
         self.run = Path(config.output)
+        check_device(config, ranks)
         Monitor.check(config.tensorboard)
 
-        checkpoint = _checkpoints.latest(self.run)
-        record = (
-            _checkpoints.record_of(checkpoint)
-            if checkpoint
-            else Record(step=0, seconds=0.0, config={}, model={})
-        )
+        checkpoint = _resuming.starting_point(self.run, ranks)
+        record = Record(step=0, seconds=0.0, config={}, model={})
         if checkpoint:
-            _check_resumable(
-                checkpoint, record.config, {key: getattr(config, key) for key in _FIXED_SETTINGS}
-            )
+            record = _checkpoints.record_of(checkpoint)
+            _resuming.check_settings(checkpoint, record, config)
+        self.step = record.step
 
         torch.manual_seed(config.seed)  # every rank starts from the same weights
         self.recipe = RECIPES[config.recipe](config, ranks)
         self.recipe.open(fresh=checkpoint is None)
         self.engine = Engine(self.recipe)
-        self.step = record.step
+
+        self._sources = _resuming.sources(self.recipe.data_fingerprint)
+        self._recorded_config = config
+        self._changes: tuple[Change, ...] = ()
         if checkpoint:
             self._resume(checkpoint, record)
 
@@ -56,73 +66,98 @@ class Trainer:
             self._monitor = Monitor(self.run, self.step, config.tensorboard)
         self._stopwatch = Stopwatch(ranks.device, record.seconds)
         self._metrics = Metrics(config, ranks, self._stopwatch)
+        faults = [not_finite(config.max_skipped_steps), *self.recipe.faults()]
+        self._health = Health(faults, record.bad_steps)
         self._save_is_owed = False
 
     def train(self) -> bool:
         """Runs to the last step and exports the model. Returns False if it was asked to stop before that."""
+        with contextlib.closing(self._monitor) if self._monitor else contextlib.nullcontext():
+            if self.step < self.config.steps:
+                self._announce()
+                self._take_steps()
+        if self.step < self.config.steps:
+            return False
+        self._export()
+        return True
+
+    def _take_steps(self) -> None:
         config = self.config
         with (
             _stop_requests() as stop_requested,
-            contextlib.closing(self._monitor) if self._monitor else contextlib.nullcontext(),
             progress("training", config.steps, done=self.step, show=self.ranks.first) as advance,
         ):
+            if self.step == 0:
+                self._validate()
             self._stopwatch.start()
             for work in self.recipe.steps(self.step):
                 values = self.engine.step(work.parts, self.step)
-                self._metrics.add(values, work.skipped)
                 self.step += 1
+                self._metrics.add(values, work.skipped)
+                self._health.add(self.step, values)
                 advance()
 
                 # Most steps end here, and never wait for the device.
                 stopping = self.ranks.any(stop_requested.is_set())
-                if not (
-                    stopping
-                    or self._is_due(config.log_every, config.validate_every, config.save_every)
-                ):
+                due = self._is_due(config.log_every, config.validate_every, config.save_every)
+                if not (stopping or due):
                     continue
 
                 self._stopwatch.stop()
-                bad_steps = int(self.engine.skipped_in_a_row)
-                diverged = bad_steps >= config.max_skipped_steps
-                if self._is_due(config.log_every) or stopping or diverged:
+                failure = self._health.check()
+                if self._is_due(config.log_every) or stopping or failure:
                     advance(0, summary(self._log()))
-                if diverged:
-                    raise InputError(
-                        f"the loss was not finite for {bad_steps} steps in a row, up to step {self.step}; "
-                        "they were skipped, and the last checkpoint is intact"
-                    )
+                if failure:
+                    raise InputError(f"{failure}; {_checkpoints.way_back(self.run)}")
                 if self._is_due(config.validate_every) and not stopping:
                     self._validate()
-                if self._should_save(stopping, bad_steps):
+                if self._should_save(stopping):
                     self._save()
-                if stopping and self.step < config.steps:
-                    return False
+                if stopping:
+                    return
                 self._stopwatch.start()
-        self._export()
-        return True
 
     def _is_due(self, *periods: int) -> bool:
         """Everything is due at the last step."""
         return self.step == self.config.steps or any(self.step % period == 0 for period in periods)
 
-    def _should_save(self, stopping: bool, bad_steps: int) -> bool:
-        """A save waits while steps are being skipped, so that a diverging run keeps its good checkpoints."""
+    def _should_save(self, stopping: bool) -> bool:
+        """A save waits while steps are bad, so that a failing run resumes from a good checkpoint."""
         self._save_is_owed |= self._is_due(self.config.save_every)
-        return stopping or self.step == self.config.steps or (self._save_is_owed and not bad_steps)
+        is_last = stopping or self.step == self.config.steps
+        return is_last or (self._save_is_owed and self._health.good)
 
     def _resume(self, checkpoint: Path, record: Record) -> None:
-        model = self.recipe.model_config()
-        model.pop("tokenizer", None)  # its hash matters, not where it lies
-        _check_resumable(checkpoint, record.model, model, "model.")
+        _resuming.check_model(checkpoint, record, self.recipe.model_config())
+        changes = _resuming.changes_since(record, self.config, self._sources)
+        if self.step == self.config.steps:
+            self._recorded_config, changes = _resuming.without_a_step(record, self.config, changes)
+        self._changes = (*record.changes, *changes)
+
         _checkpoints.load(checkpoint, self.engine.state(), self.ranks)
         if self.ranks.first:
-            say(f"resuming from step {self.step}")
+            finished = self.step == self.config.steps
+            say(f"resuming from step {self.step}{', which is the last' if finished else ''}")
+            for change in changes:
+                say(f"changed {_resuming.in_words(change)}")
+
+    def _announce(self) -> None:
+        if not self.ranks.first:
+            return
+        config = self.config
+        announce_device(config, self.ranks)
+        stale = config.ema_decay**config.steps
+        if not config.ema_warmup and stale > _STALE_SHARE:
+            warn(
+                f"after {config.steps} steps the EMA, which is exported, is still {stale:.0%} the "
+                "first weights; set ema_warmup=true, or lower ema_decay"
+            )
 
     def _log(self) -> dict[str, float]:
         metrics, notes = self._metrics.read(self.step)
         if self._monitor:
             self._monitor.log(self.step, metrics)
-            for note in (*notes, self.recipe.review(metrics)):
+            for note in (*notes, self.recipe.review(self.step, metrics)):
                 if note:
                     self._monitor.warn_once(note)
         return metrics
@@ -136,11 +171,17 @@ class Trainer:
 
     def _save(self) -> None:
         record = Record(
-            self.step, self._stopwatch.seconds, to_plain(self.config), self.recipe.model_config()
+            step=self.step,
+            seconds=self._stopwatch.seconds,
+            config=to_plain(self.config),
+            model=self.recipe.model_config(),
+            sources=self._sources,
+            changes=self._changes,
+            bad_steps=self._health.bad_steps,
         )
-        _checkpoints.save(
-            self.run, self.engine.state(), record, self.ranks, self.config.keep_checkpoints
-        )
+        # A bad checkpoint never takes the place of a good one.
+        keep = self.config.keep_checkpoints if self._health.good else 0
+        _checkpoints.save(self.run, self.engine.state(), record, self.ranks, keep)
         self._save_is_owed = False
 
     def _export(self) -> None:
@@ -151,7 +192,12 @@ class Trainer:
         self.ranks.barrier()
 
     def _write_config(self, folder: Path) -> None:
-        write_text(folder / TRAINING_CONFIG, to_yaml(stored_config(self.config)))
+        """The comments say what the config's names stood for, and what it was before each resume."""
+        notes = [f"{name} is {value}" for name, value in self._sources.items()]
+        for change in self._changes:
+            notes.append(f"after step {change.step}, changed {_resuming.in_words(change)}")
+        config = to_yaml(stored_config(self._recorded_config))
+        write_text(folder / TRAINING_CONFIG, config + "".join(f"# {note}\n" for note in notes))
 
 
 @contextlib.contextmanager
@@ -166,15 +212,3 @@ def _stop_requests() -> Iterator[threading.Event]:
         yield requested
     finally:
         signal.signal(signal.SIGTERM, previous)
-
-
-def _check_resumable(
-    checkpoint: Path, stored: dict[str, Any], wanted: dict[str, Any], prefix: str = ""
-) -> None:
-    """Refuses a changed setting. One that the checkpoint lacks was added by a later release."""
-    for key in sorted(stored.keys() & wanted.keys()):
-        if stored[key] != wanted[key]:
-            setting = f"{prefix}{'architecture' if key == 'version' else key}"
-            raise InputError(
-                f"{checkpoint} is of a run with another {setting}; restore that, or choose another output"
-            )

@@ -36,10 +36,8 @@ def with_versions(values: Values, recipe: type[Recipe]) -> Values:
 
 def _model_so_far(values: Values) -> Values:
     """Gives the model settings of the checkpoint that the run will resume from, if there is one."""
-    checkpoint = _checkpoints.latest(Path(str(values.get("output", RunConfig.output))))
-    if checkpoint is None:
-        return {}
-    model = _checkpoints.record_of(checkpoint).model
+    record = _checkpoints.last_record(Path(str(values.get("output", RunConfig.output))))
+    model = record.model if record else {}
     return {key: value for key, value in model.items() if key not in ("format", "version")}
 
 

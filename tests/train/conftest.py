@@ -1,6 +1,19 @@
+import functools
+
 import pytest
 
+from katok.train import _metrics
 from tests.support import katok, small_tokenizer
+
+pytest.register_assert_rewrite("tests.train.runs")
+
+_matmul_rate = functools.cache(_metrics.matmul_rate)
+
+
+@pytest.fixture(autouse=True)
+def measured_once(monkeypatch):
+    """Every run times a large matmul at its start, which takes longer than a test's steps."""
+    monkeypatch.setattr(_metrics, "matmul_rate", _matmul_rate)
 
 
 @pytest.fixture(scope="session")

@@ -4,12 +4,14 @@ import json
 import sys
 
 import torch
+from safetensors.torch import load_file
 
 from katok._base._ranks import Ranks, join
+from katok.train import _checkpoints
 from katok.train._engine import Engine
 from katok.train._loading import RECIPES, load_config
 from katok.train._sharding import whole
-from tests.support import GRID, SMALL, randomized
+from tests.support import GRID, SMALL, katok, randomized
 
 COMMON = [
     "batch=4",
@@ -18,6 +20,7 @@ COMMON = [
     "precision=fp32",
     "device=cpu",
     "tensorboard=false",
+    "ema_warmup=true",
 ]
 
 
@@ -59,6 +62,26 @@ def grid_settings(output, *more):
 def generator_settings(output, data, *more):
     sizes = "model={content: {width: 48, depth: 2, heads: 2}, prior: {width: 24, depth: 1, heads: 2}, order_rows: 40}"
     return [*COMMON, sizes, f"data.path={data}", f"output={output}", *more]
+
+
+def train(*arguments):
+    outcome = katok("train", *arguments)
+    assert outcome.status == 0, outcome.err
+    return outcome
+
+
+def log(run):
+    return [json.loads(line) for line in (run / "metrics.jsonl").read_text().splitlines()]
+
+
+def steps_saved(run):
+    return [_checkpoints.record_of(path).step for path in _checkpoints.complete(run)]
+
+
+def assert_same_model(run, other, tolerance=0):
+    torch.testing.assert_close(
+        *(load_file(r / "model/model.safetensors") for r in (run, other)), atol=tolerance, rtol=0
+    )
 
 
 def engine_for(name, settings, ranks=None, *, randomize=False):

@@ -21,6 +21,7 @@ def bundled(name):
 def test_every_bundled_config_has_a_dry_run_that_reads_back_the_same(name, tmp_path):
     out = katok("train", name, "--dry-run", "--ranks", 8).out
     assert "# parameters:" in out
+    assert "GB of host memory a rank" in out
     assert 0 <= float(out.partition("a pass: ")[2].split()[0]) < 141  # an H200's memory
     (tmp_path / "resolved.yaml").write_text(out)
     assert bundled(str(tmp_path / "resolved.yaml")) == bundled(name)
@@ -40,6 +41,11 @@ def test_the_stages_are_the_papers_and_follow_each_other():
         PRESETS["image16"],
         PRESETS["image32"],
     ]
+
+
+def test_the_papers_configs_have_its_plain_ema():
+    names = [name for name in bundled_configs() if not name.startswith("small/")]
+    assert {(run.ema_decay, run.ema_warmup) for run in map(bundled, names)} == {(0.9999, False)}
 
 
 def test_each_ablation_changes_one_section_of_the_full_model():

@@ -8,7 +8,7 @@ from katok.train._config import OptimizerConfig
 from katok.train._optimizer import Optimizer
 from katok.train._recipe import Network
 from katok.train.generator._data import balance
-from tests.support import torchrun
+from tests.train.cluster import succeed
 from tests.train.runs import (
     engine_for,
     first_step,
@@ -187,8 +187,8 @@ def test_two_fsdp_ranks_give_one_processs_losses_and_gradients(frozen_networks, 
         ),
         ("ucf101-cascaded", generator_settings(tmp_path, latents / "cache", "precision=bf16")),
     ]
-    outcome = torchrun(2, "tests.train.runs", tmp_path / "steps.pt", json.dumps(exact + rounded))
-    assert "FSDP2" not in outcome.err  # it has nothing to warn of
+    said = succeed("tests.train.runs", tmp_path / "steps.pt", json.dumps(exact + rounded), ranks=2)
+    assert "FSDP2" not in said  # it has nothing to warn of
     steps = torch.load(tmp_path / "steps.pt")
     assert steps[0]["tokens"][0] != steps[0]["tokens"][1]
     for found, (name, settings) in zip(steps, exact, strict=False):
@@ -206,10 +206,9 @@ def test_two_fsdp_ranks_give_one_processs_losses_and_gradients(frozen_networks, 
 @pytest.mark.slow
 def test_hybrid_sharding_on_four_ranks_gives_the_same(tmp_path):
     settings = tokenizer_settings(tmp_path, None, "shard_ranks=2")
-    outcome = torchrun(
-        4, "tests.train.runs", tmp_path / "steps.pt", json.dumps([("stage1", settings)])
-    )
-    assert "FSDP2" not in outcome.err  # it has nothing to warn of
+    jobs = json.dumps([("stage1", settings)])
+    said = succeed("tests.train.runs", tmp_path / "steps.pt", jobs, ranks=4)
+    assert "FSDP2" not in said  # it has nothing to warn of
     assert_same_step(torch.load(tmp_path / "steps.pt")[0], first_step("stage1", settings))
 
 

@@ -2,3 +2,4 @@
 extends: tokenizer/stage1
 output: runs/ablation/full
 steps: 100000
+gate: {max_collapsed_steps: 0} # two of the ablations are expected to collapse

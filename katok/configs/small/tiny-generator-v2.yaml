@@ -5,5 +5,6 @@ init: runs/tiny-generator/model
 output: runs/tiny-generator-v2
 model:
   unplaced_rows: 1 # the second register gets a position, by which the network tells it from the first
+stream: 0
 steps: 400
 optimizer: {lr: 1.0e-3, warmup: 20}

@@ -4,6 +4,7 @@ output: runs/stage1
 steps: 210000
 batch: 256
 micro_batch: 16
+ema_warmup: false
 precision: bf16 # the paper trains in fp32
 activation_checkpointing: true
 optimizer: {lr: 5.0e-5, betas: [0.9, 0.999], weight_decay: 1.0e-4, warmup: 2000}

@@ -2,6 +2,7 @@
 extends: stage1.yaml
 init: runs/stage1/model
 output: runs/stage2
+stream: 1 # so that it does not replay the batches of stage 1
 steps: 30000
 micro_batch: 8
 gate: {tau: [0.1, 0.1], tau_steps: 0}

@@ -2,6 +2,7 @@
 extends: stage2.yaml
 init: runs/stage2/model
 output: runs/stage3
+stream: 2
 steps: 50000
 optimizer: {lr: 1.0e-6, betas: [0.5, 0.999], warmup: 500}
 gan:

@@ -17,7 +17,6 @@ from ...generator import (
     Generator,
     Query,
     interpolate,
-    load_generator,
     positions_of,
     read_generator_config,
     sit_flops,
@@ -35,6 +34,7 @@ from .._recipe import (
 from ._config import GeneratorRun
 from ._data import Part, open_latents
 from ._losses import content_loss, position_loss, prior_loss
+from ._start import continue_from, fitted
 
 
 class _Draws(NamedTuple):
@@ -68,13 +68,13 @@ class GeneratorRecipe(Recipe[GeneratorRun]):
                 "a generator is not validated in training; run `katok eval generation` on its checkpoints"
             )
         self._latents = open_latents(config, self.ranks)
+        self.data_fingerprint = self._latents.fingerprint
         model = replace(self._latents.model, null_class=config.flow.class_dropout > 0)
+        model = fitted(model, config, fresh)
+        generator = Generator(model, backend=config.backend)
         if fresh and config.init:
-            self.adopt(
-                load_generator(config.init, stored_generator_config(model), backend=config.backend)
-            )
-        else:
-            self.adopt(Generator(model, backend=config.backend))
+            continue_from(config.init, generator)
+        self.adopt(generator)
         if fresh:
             self._latents.measure(self._generator.statistics)
 

@@ -36,9 +36,12 @@ class GateConfig:
     tau_steps: int = 0
     gumbel: bool = True  # false leaves a plain softmax
     scale_latents: bool = True
+    logvar_start: float = 0.0  # the bias of the log-variance, in a model with random weights
+    max_collapsed_steps: int = 1000  # in a row, that stop the run; 0 lets it go on
 
     def __post_init__(self) -> None:
         check_range("tau", min(self.tau), 1e-6)
+        check_range("max_collapsed_steps", self.max_collapsed_steps, 0)
 
 
 @dataclass(frozen=True)

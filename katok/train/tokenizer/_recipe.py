@@ -12,7 +12,15 @@ from torch import Tensor, nn
 
 from ..._base import InputError, atomic_file, to_plain, warn
 from ..._nn import Ops
-from ..._store import assemble, local_model, locate, read_tensors, under, write_tensors
+from ..._store import (
+    ALIGNER_FILE,
+    assemble,
+    local_model,
+    locate,
+    read_tensors,
+    under,
+    write_tensors,
+)
 from ...data import ClipSampler
 from ...losses import (
     LPIPS,
@@ -38,6 +46,7 @@ from ...tokenizer import (
 )
 from ...video import to_float
 from .. import _schedules
+from .._health import Fault
 from .._recipe import TRAINING_PASSES, Network, Recipe, Step, Validation, normal, uniform
 from . import _memory
 from ._config import TokenizerRun
@@ -45,8 +54,8 @@ from ._pca_start import start_from_pca
 from ._validation import HeldOutClips
 from .hand_wired import wire_linear_codec
 
-_ALIGNER_FILE = "aligner.safetensors"  # lies in a stage's model folder, for the next stage
 _COLLAPSED_SHARE = 0.002  # of the patches; a gate that keeps fewer has collapsed
+_AGAINST_COLLAPSE = "lower loss.sparsity, or start loss.ramp later"
 
 
 class Autoencoder(nn.Module):
@@ -92,6 +101,7 @@ class TokenizerRecipe(Recipe[TokenizerRun]):
         config = self.config
         data = config.data
         clips = data.clips_at(config.data_path, self.ranks)
+        self.data_fingerprint = clips.fingerprint
         self._held_out = HeldOutClips(data, self.ranks) if data.validation else None
         self._open_frozen_networks()
         self._sampler = ClipSampler(clips, data, config.stream_seed)
@@ -105,7 +115,7 @@ class TokenizerRecipe(Recipe[TokenizerRun]):
         )
         aligner = self.networks["autoencoder"].module.aligner
         if fresh and config.init and isinstance(aligner, Aligner):
-            _continue_aligner(aligner, locate(config.init).folder / _ALIGNER_FILE)
+            _continue_aligner(aligner, locate(config.init).folder / ALIGNER_FILE)
 
     def _first_tokenizer(self) -> KATok:
         """Makes the model of step 0."""
@@ -119,6 +129,8 @@ class TokenizerRecipe(Recipe[TokenizerRun]):
             start_from_pca(tokenizer, self._sampler, config.data.shapes[0])
         elif config.codec_start:
             wire_linear_codec(tokenizer, self._sampler, config.codec_start, config.data.shapes[0])
+        else:
+            nn.init.constant_(tokenizer.gate.logvar.bias, config.gate.logvar_start)
         return tokenizer
 
     def _open_frozen_networks(self) -> None:
@@ -272,9 +284,25 @@ class TokenizerRecipe(Recipe[TokenizerRun]):
         weight = gan.discriminator_weight * _schedules.ramp(step, 0, gan.ramp_steps)
         return weight * torch.stack(list(terms.values())).sum(0), terms
 
-    def review(self, metrics: Mapping[str, float]) -> str | None:
-        if metrics["kept_share"] < _COLLAPSED_SHARE:
-            return "the gate has collapsed: it keeps only the registers. Lower loss.sparsity, or start loss.ramp later"
+    def faults(self) -> list[Fault]:
+        collapse = Fault(
+            name="collapsed",
+            values=("kept_share", "sparsity"),
+            shows=self._has_collapsed,
+            limit=self.config.gate.max_collapsed_steps,
+            problem="the gate kept only the registers",
+            advice=_AGAINST_COLLAPSE,
+        )
+        return [collapse] if collapse.limit else []
+
+    def _has_collapsed(self, step: int, hard_share: float, soft_share: float) -> bool:
+        """Before the sparsity loss begins, an undecided gate may lean a little against every patch."""
+        undecided = step <= self.config.loss.ramp[0] and soft_share >= _COLLAPSED_SHARE
+        return hard_share < _COLLAPSED_SHARE and not undecided
+
+    def review(self, step: int, metrics: Mapping[str, float]) -> str | None:
+        if self._has_collapsed(step, metrics["kept_share"], metrics["sparsity"]):
+            return f"the gate has collapsed, and keeps only the registers; {_AGAINST_COLLAPSE}"
         return None
 
     def _tokenizer(self, weights: Mapping[str, Tensor]) -> KATok:
@@ -292,7 +320,7 @@ class TokenizerRecipe(Recipe[TokenizerRun]):
     def export(self, weights: Mapping[str, Tensor], folder: Path) -> None:
         self._tokenizer(weights).save_pretrained(folder, dtype=self.config.export_dtype)
         if aligner := under("aligner.", weights):
-            with atomic_file(folder / _ALIGNER_FILE) as temporary:
+            with atomic_file(folder / ALIGNER_FILE) as temporary:
                 write_tensors(temporary, aligner)
 
 
