@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 SOURCES := pyproject.toml setup.py $(wildcard csrc/*/*)
 
-.PHONY: demo test test-slow test-all lint asan bench
+.PHONY: demo test test-slow test-all test-floors lint asan bench
 
 demo: $(VENV)/installed
 	$(BIN)/katok demo $(if $(VIDEO),"$$VIDEO")
@@ -17,6 +17,14 @@ test-slow: $(VENV)/installed-dev
 	$(PYTEST) -m slow
 
 test-all: test test-slow
+
+# The quick tests, in a second venv that has the lowest version of each dependency.
+test-floors: build/floors.txt
+	$(MAKE) test VENV=build/floors PIP_FLAGS="$(PIP_FLAGS) --constraint $<"
+
+build/floors.txt: pyproject.toml
+	mkdir -p build
+	grep -oE '"[A-Za-z_-]+>=[0-9.]+' $< | grep -v setuptools | tr -d '"' | sed 's/>=/==/' | sort -u > $@
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
