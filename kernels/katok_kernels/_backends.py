@@ -15,6 +15,7 @@ from ._library import constant_when_compiled
 
 COMMON = ("cpu", "triton", "reference")
 OUTSIDE = ("torch", "flash_attn", "xformers")  # attention's back ends in other libraries
+HALF_ONLY = ("torch", "flash_attn")  # those of them that take no float32
 _ALL = (*COMMON, "cuda", *OUTSIDE)
 KERNEL_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
 _TUNED = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}  # for each device, fastest first

@@ -7,6 +7,7 @@ import ctypes
 import functools
 import importlib
 import importlib.util
+import inspect
 import os
 import shutil
 from collections.abc import Callable
@@ -16,7 +17,10 @@ import torch
 
 from . import _native
 
-AMPERE = (8, 0)  # the oldest chip that setup.py builds for, and that FlashAttention runs on
+AMPERE = (
+    8,
+    0,
+)  # the oldest chip that setup.py builds for, and that Triton and FlashAttention support
 FLASH_MODULES = {2: "flash_attn", 3: "flash_attn_interface", 4: "flash_attn.cute"}
 
 # The versions of FlashAttention that have both passes for a chip, fastest first, by its major compute capability.
@@ -25,7 +29,7 @@ _NO_COMPILER = "Triton needs a C compiler; install gcc or clang, or set CC"
 
 
 def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0][:200] or type(error).__name__
+    return str(error).strip().partition("\n")[0][:160] or type(error).__name__
 
 
 def _is_installed(module: str) -> bool:
@@ -75,7 +79,9 @@ def _has_c_compiler() -> bool:
 
 def _triton() -> str:
     _require_package("triton", "triton")
-    _require_device()
+    _require_ampere(
+        "Triton"
+    )  # on older chips it has no tensor cores, and attention's tiles do not fit
     driver = _imported("triton.runtime", "driver")
     try:
         utilities = driver.active.utils  # a C module, which Triton builds now or finds in its cache
@@ -107,23 +113,30 @@ def _torch() -> str:
     return "varlen_attn"
 
 
+def _require_flash(version: int) -> None:
+    function = _imported(FLASH_MODULES[version], "flash_attn_varlen_func")
+    # Version 2.8 ships an early draft of version 4 under the same name.
+    if version == 4 and "deterministic" not in inspect.signature(function).parameters:
+        raise OSError("flash_attn.cute is older than FlashAttention-4")
+
+
 @functools.cache
 def flash_version() -> int:
     """The fastest FlashAttention for this chip whose function imports."""
     versions: tuple[int, ...] = (3, 4, 2)
     if torch.cuda.is_available():
         versions = _FLASH_VERSIONS.get(torch.cuda.get_device_capability()[0], (2,))
-    failures = []
+    reasons = {
+        version: f"FlashAttention-{version} does not suit this GPU" for version in FLASH_MODULES
+    }
     for version in versions:
         try:
-            _imported(FLASH_MODULES[version], "flash_attn_varlen_func")
+            _require_flash(version)
             return version
         except OSError as error:
-            if _is_installed(FLASH_MODULES[version]):
-                failures.append(error)
-    if failures:
-        raise failures[0]
-    raise OSError("not installed; pip install 'katok[flash-attn]'")
+            reasons[version] = str(error)
+    found = [reasons[version] for version, module in FLASH_MODULES.items() if _is_installed(module)]
+    raise OSError("; ".join(found) or "not installed; pip install 'katok[flash-attn]'")
 
 
 def _flash_attn() -> str:
