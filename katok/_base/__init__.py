@@ -38,7 +38,7 @@ if TYPE_CHECKING:
         whole_number,
         whole_numbers,
     )
-    from ._devices import checked_device, hint_at_bf16
+    from ._devices import checked_device, has_fast_bf16, hint_at_bf16
     from ._progress import Advance, progress
     from ._random import random_for, seed_for
     from ._ranks import Ranks, join
@@ -81,6 +81,7 @@ __all__ = [
     "check_writable",
     "checked_device",
     "columns",
+    "has_fast_bf16",
     "hint_at_bf16",
     "join",
     "limits",
@@ -129,7 +130,7 @@ _HOMES = {
         "whole_number",
         "whole_numbers",
     ),
-    "._devices": ("checked_device", "hint_at_bf16"),
+    "._devices": ("checked_device", "has_fast_bf16", "hint_at_bf16"),
     "._progress": ("Advance", "progress"),
     "._random": ("random_for", "seed_for"),
     "._ranks": ("Ranks", "join"),

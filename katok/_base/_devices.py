@@ -21,11 +21,13 @@ def checked_device(device: torch.device | str | None) -> torch.device:
         raise InputError(f"device {device} cannot be used: {one_line(error)[:160]}") from error
 
 
+def has_fast_bf16(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.get_device_capability(device) >= _FIRST_WITH_BF16
+
+
 def hint_at_bf16(device: torch.device, dtype: torch.dtype, option: str) -> None:
     """Tells whoever runs a GPU in float32 which `option` is faster. A job says it once, on standard error."""
-    if device.type != "cuda" or dtype != torch.float32 or os.environ.get("RANK", "0") != "0":
-        return
-    if torch.cuda.get_device_capability(device) >= _FIRST_WITH_BF16:
+    if dtype == torch.float32 and os.environ.get("RANK", "0") == "0" and has_fast_bf16(device):
         _hint_once(f"this runs in float32, and on this GPU bf16 is far faster; use {option}")
 
 

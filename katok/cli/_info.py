@@ -6,7 +6,8 @@ from typing import Any
 
 import tyro
 
-from ._options import Listing
+from .._base import InputError
+from ._options import Dtype, Listing
 from ._results import report
 
 _TABLES = ("first_clips", "class_counts", "sizes", "lengths", "passed_over_reasons", "problems")
@@ -23,6 +24,14 @@ class Arguments(Listing):
     """In a data set, take each image as a clip of its own, as an image model does."""
     sample: int = 200
     """How many of a data set's clips to open, for their sizes and lengths."""
+    check: bool = False
+    """Run every op against the reference, forward and backward, and time the back ends. It fails on a mismatch."""
+    device: str | None = None
+    """For --check: cpu, cuda or cuda:N; by default CUDA where there is one."""
+    dtype: Dtype | None = None
+    """For --check: only this precision. By default float32 and bfloat16."""
+    backend: str | None = None
+    """For --check: only this back end."""
     json: bool = False
     """Print the result as one JSON object."""
 
@@ -87,7 +96,7 @@ def _data_set(name: str, args: Arguments) -> dict[str, Any]:
     from ..data import survey
 
     clips = args.clips_at(name, images=args.images, quiet=True)
-    is_frame_folder = [Path(clip.path) for clip in clips.clips] == [Path(name)]
+    is_frame_folder = clips.count == 1 and Path(clips.clips[0].path) == Path(name)
     if is_frame_folder and Path(name).is_dir():
         return _video(Path(name))
     return {"kind": "data set", **survey(clips, args.sample)}
@@ -119,7 +128,22 @@ def _contents(name: str, args: Arguments) -> dict[str, Any]:
     return _video(path)
 
 
+def _report_check(args: Arguments) -> None:
+    from . import _check
+
+    if args.path is not None:
+        raise InputError(f"--check takes no path, but got {args.path}")
+    result = _check.check(args.device, args.dtype, args.backend)
+    report(_installation(args.json) | result, args.json, tables=_check.TABLES)
+    _check.raise_if_failed(result)
+
+
 def run(args: Arguments) -> None:
+    if args.check:
+        _report_check(args)
+        return
+    if args.device or args.dtype or args.backend:
+        raise InputError("--device, --dtype and --backend are for --check")
     result = _installation(args.json) if args.path is None else _contents(args.path, args)
     tables = _TABLES if result.get("kind") == "data set" else ()
     if not args.json:

@@ -84,7 +84,9 @@ class Listing:
     label_column: str | None = None
     """A list's column of labels, likewise, or `none` to read no labels."""
 
-    def clips_at(self, data: str, *, images: bool, quiet: bool = False) -> "ClipSet":
+    def clips_at(
+        self, data: str, *, images: bool, quiet: bool = False, ranks: "Ranks | None" = None
+    ) -> "ClipSet":
         from ..data import list_clips
 
         return list_clips(
@@ -94,6 +96,7 @@ class Listing:
             path_column=self.path_column,
             label_column=self.label_column,
             quiet=quiet,
+            ranks=ranks,
         )
 
 
@@ -114,7 +117,7 @@ class DataSet(Listing, Machine, Frames):
 
         check_range("workers", self.workers, 0)
         selection = replace(self.selection(), frames=frames if self.frames is None else self.frames)
-        clips = self.clips_at(self.data, images=selection.frames == 1)
+        clips = self.clips_at(self.data, images=selection.frames == 1, ranks=ranks)
         return Sweep(clips, selection, ranks, self.workers)
 
     def check_output(self, path: Path | None) -> None:
