@@ -17,7 +17,7 @@ from katok._base._ranks import Ranks
 
 from . import plain_ops as plain
 from . import release, report, results
-from .harness import OURS, Entry, Run, Work, compare
+from .harness import OURS, Entry, Run, Work, compare, exit_if_failed
 from .ops import both_ways
 
 _CPU = torch.device("cpu")
@@ -168,6 +168,7 @@ def main(args: Arguments) -> None:
         print(report.table(found), end="\n\n", flush=True)
         entries += found
     results.save(args.output, entries, _CPU, torch.float32)
+    exit_if_failed(entries)
 
 
 if __name__ == "__main__":

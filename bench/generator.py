@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 import math
+import statistics
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from katok import Generator, KATok, TokenizerConfig, Tokens
+from katok import Generator, KATok, TokenizerConfig, Tokens, load_generator
 from katok._nn._placement import place
 from katok.generator import GeneratorConfig
 from katok.generator._sit import sit_flops
@@ -17,13 +19,14 @@ from katok.train._loading import load_config
 from katok.train.generator import GeneratorRecipe
 from katok.train.generator._data import Part
 
-from .harness import OURS, Run, Work
+from .harness import OURS, OURS_COMPILED, Run, Work
 from .ops import paper_lengths
 from .plain_models import make_plain
 from .tokenizer import Job, compile_blocks, stepper
 
 END_TO_END = "cascaded sampling and decoding"
 _MICRO_BATCH = 64
+_SAMPLING_BATCH = 32  # the paper's 256 on 8 devices
 
 
 def _config(job: Job, variant: str) -> GeneratorConfig:
@@ -73,6 +76,8 @@ def _contenders(
 ) -> dict[str, Callable[[], Run]]:
     packed = functools.partial(run, job, config, _lengths(job, config))
     contenders = {OURS: packed, "plain, padded": functools.partial(packed, True)}
+    if job.setting.compile:
+        contenders[OURS_COMPILED] = functools.partial(packed, compiled=True)
     if compared and job.setting.compile:
         contenders["plain, padded, compiled"] = functools.partial(packed, True, True)
     if compared and job.onednn:
@@ -142,11 +147,12 @@ def _sampler(
     plain: bool = False,
     compiled: bool = False,
     onednn: bool = False,
+    **options: Any,
 ) -> Run:
-    """An untrained SiT would end dopri5 at once, so this takes a fixed number of Euler steps, with guidance."""
+    """Takes a fixed number of Euler steps, with guidance, so that every contender does the same work."""
     generator = place(_made(config, plain, onednn), job.ranks.device, job.setting.dtype)
     generator = compile_blocks(generator) if compiled else generator
-    options = {"solver": "euler", "num_steps": job.setting.evaluations}
+    options |= {"solver": "euler", "num_steps": job.setting.evaluations}
 
     def run() -> list[Tensor]:
         samples = generator.draw(
@@ -171,26 +177,55 @@ def sampling(job: Job) -> Iterator[Work]:
         config = _config(job, variant)
         name = f"{variant} sampling of latents, {_evaluations(job)}"
         flops = job.setting.evaluations * _flops(config, _lengths(job, config), 2)
-        yield _work(job, name, _sampler, config, flops, variant == "cascaded")
+        work = _work(job, name, _sampler, config, flops, variant == "cascaded")
+        if job.ranks.device.type == "cuda":
+            ours = work.contenders[OURS]
+            work.contenders[f"{OURS}, no CUDA graph"] = functools.partial(ours, cuda_graph=False)
+        yield work
+
+
+def _generator_and_tokenizer(job: Job) -> tuple[Generator, KATok]:
+    placement = {"device": job.ranks.device, "dtype": job.setting.dtype}
+    if job.trained:
+        generator, tokenizer = job.trained
+        return load_generator(generator, **placement), KATok.from_pretrained(tokenizer, **placement)
+    generator = place(_made(_config(job, "cascaded"), False), **placement)
+    sizes = job.setting.tokenizer | job.setting.trained_layers
+    return generator, KATok.from_preset("paper", **placement, **sizes)
+
+
+def _videos(job: Job, solver: str, notes: dict[str, str], contender: str) -> Run:
+    """Leaves a note of the evaluations that a batch took, since dopri5's depend on the weights."""
+    generator, tokenizer = _generator_and_tokenizer(job)
+    if contender == OURS_COMPILED:
+        compile_blocks(generator)
+        compile_blocks(tokenizer)
+    batches = _lengths(job, generator.config).split(_SAMPLING_BATCH)
+    options = {"solver": solver, "num_steps": job.setting.evaluations}
+
+    def run() -> list[Tensor]:
+        random = torch.Generator(job.ranks.device).manual_seed(0)
+        drawn = [generator.draw(0, lengths, generator=random, **options) for lengths in batches]
+        for samples in drawn:
+            generator.decode(
+                samples.latents, samples.counts, tokenizer, positions=samples.positions
+            )
+        content = statistics.fmean(samples.evaluations for samples in drawn)
+        prior = statistics.fmean(samples.prior_evaluations for samples in drawn)
+        notes[contender] = f"{content:.0f} guided evaluations and {prior:.0f} of the prior"
+        return []  # `sampling` and `reconstruction` compare the results
+
+    return run
 
 
 def end_to_end(job: Job) -> Iterator[Work]:
     """Prior, content and the tokenizer's decoder: what to set beside the paper's videos a second."""
-    setting = job.setting
-    config = _config(job, "cascaded")
-    lengths = _lengths(job, config)
-
-    def make() -> Run:
-        generator = place(_made(config, False), job.ranks.device, setting.dtype)
-        sizes = setting.tokenizer | setting.trained_layers
-        tokenizer = KATok.from_preset(
-            "paper", device=job.ranks.device, dtype=setting.dtype, **sizes
-        )
-        options = {"solver": "euler", "num_steps": setting.evaluations}
-        return lambda: [
-            generator.generate(0, part, tokenizer, **options).shape for part in lengths.split(32)
-        ]
-
-    yield Work(
-        f"{END_TO_END}, {_evaluations(job)}", {OURS: make}, items=len(lengths), unit="videos"
-    )
+    names = [OURS, OURS_COMPILED] if job.setting.compile else [OURS]
+    weights = "trained weights" if job.trained else "random weights"
+    videos = job.local(job.setting.videos)
+    methods = {"euler": _evaluations(job), "dopri5": f"dopri5 on {weights}"}
+    for solver in job.setting.solvers:
+        work = Work(f"{END_TO_END}, {methods[solver]}", {}, items=videos, unit="videos")
+        for name in names:
+            work.contenders[name] = functools.partial(_videos, job, solver, work.notes, name)
+        yield work

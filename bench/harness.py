@@ -1,5 +1,6 @@
 """Timing contenders on the same work: checked first, then interleaved, so that a drifting machine favours none."""
 
+import math
 import statistics
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,11 +10,18 @@ import torch
 
 from katok._base._errors import one_line
 from katok._base._ranks import Ranks
-from katok._base._timing import matmul_rate, now
+from katok._base._timing import matmul_rate
+from katok_kernels.diagnosis import seconds_a_call
 
 from .meters import GpuMeter, peak_memory
 
 OURS = "katok"
+OURS_COMPILED = "katok, compiled"
+
+TIMING_SECONDS = 0.2  # on a GPU, each timing makes enough calls to fill this
+METER_SECONDS = (
+    3.0  # NVML's energy counter moves about every 0.1 s, and its power reading is a mean over 1 s
+)
 
 Run = Callable[[], Any]
 Driver = Callable[
@@ -42,7 +50,8 @@ class Work:
         str, ...
     ] = ()  # contenders whose results have other shapes, and that check themselves
     rounds: int | None = None  # in place of the setting's
-    repeats: int = 1  # calls in one timing, for work too short for the clock
+    repeats: int = 1  # calls in one timing on a CPU, for work too short for the clock
+    notes: dict[str, str] = field(default_factory=dict)  # which contenders may leave as they run
 
 
 @dataclass
@@ -50,7 +59,7 @@ class Entry:
     work: str
     contender: str
     devices: int = 1
-    unavailable: str | None = None
+    unavailable: str | None = None  # why it has no time
     seconds: float | None = None  # the median
     fastest: float | None = None
     slowest: float | None = None
@@ -61,6 +70,13 @@ class Entry:
     unit: str = ""
     comparable: bool = True
     gpu: dict[str, float] = field(default_factory=dict)
+    failed: bool = False  # it is ours and did not run, or it disagreed, or it broke while timed
+    calls: int = 1  # in each round
+    note: str = ""
+
+
+def is_ours(contender: str) -> bool:
+    return contender.startswith(OURS)
 
 
 def _tensors(result: Any) -> list[torch.Tensor]:
@@ -79,94 +95,141 @@ def check(name: str, found: Any, expected: Any, tolerance: float) -> None:
             )
 
 
-def _prepare(work: Work) -> tuple[dict[str, Run], dict[str, str]]:
-    """The contenders that run here, warmed up and checked against ours, and why the others do not."""
-    runs = {}
-    reasons = {}
-    expected = None
-    for name, make in work.contenders.items():
-        try:
-            run = make()
-            result = run()
-        except Exception as error:
-            if not runs or isinstance(error, Disagreement):
-                raise
-            reasons[name] = one_line(error)[:140]
-            continue
-        if not runs:
-            expected = result
-        elif name not in (*work.other_work, *work.self_checked):
-            check(f"{name} on {work.name}", result, expected, work.tolerance)
-        runs[name] = run
-    return runs, reasons
-
-
 def _plain_driver(peers: Run, ours: Run, rounds: int) -> None:
     for _ in range(rounds):
         peers()
         ours()
 
 
+class _Contest:
+    """The contenders on one work. One that fails on any rank leaves on every rank, and the others go on."""
+
+    def __init__(self, work: Work, ranks: Ranks) -> None:
+        self.work = work
+        self.ranks = ranks
+        self.device = ranks.device
+        self.runs: dict[str, Run] = {}
+        self.entries = {name: Entry(work.name, name, ranks.size) for name in work.contenders}
+        self.times: dict[str, list[float]] = {name: [] for name in work.contenders}
+        self.expected: Any = None  # the first result, to which the others are held
+
+    def attempt(
+        self, name: str, step: Callable[[str], None], *, may_be_absent: bool = False
+    ) -> None:
+        """Takes a step for a contender that is still in."""
+        if self.entries[name].unavailable:
+            return
+        problem = None
+        try:
+            step(name)
+        except Exception as error:
+            problem = one_line(error)[:200], isinstance(error, Disagreement) or not may_be_absent
+        if problems := [each for each in self.ranks.gather(problem) if each]:
+            reason, failed = problems[0]
+            self.entries[name] = Entry(self.work.name, name, self.ranks.size, reason, failed=failed)
+            self.runs.pop(name, None)
+
+    def prepare(self, name: str) -> None:
+        """Sets up, warms up and checks."""
+        work = self.work
+        run = work.contenders[name]()
+        result = run()
+        if name == next(iter(work.contenders)):
+            self.expected = result
+        elif self.expected is not None and name not in (*work.other_work, *work.self_checked):
+            check(f"{name} on {work.name}", result, self.expected, work.tolerance)
+        self.runs[name] = run
+        self.entries[name].calls = work.repeats
+
+    def time_and_weigh(self, name: str) -> None:
+        """One call, for its time and its memory."""
+        self.entries[name].peak_bytes = peak_memory(lambda: self._time(name, 1), self.device)
+
+    def calibrate(self, name: str) -> None:
+        """Finds how many calls fill a timing on a GPU. Every rank gets the same number."""
+        self.attempt(name, self.time_and_weigh)
+        if name in self.runs:
+            (seconds,) = self.slowest_times(name)
+            self.entries[name].calls = math.ceil(TIMING_SECONDS / seconds)
+
+    def _time(self, name: str, calls: int) -> None:
+        self.times[name].append(seconds_a_call(self.runs[name], self.device, calls))
+
+    def time_round(self, name: str) -> None:
+        entry = self.entries[name]
+        # Long work is not run once more just for its memory.
+        if entry.peak_bytes is None and entry.calls == 1:
+            self.time_and_weigh(name)
+        else:
+            self._time(name, entry.calls)
+
+    def weigh(self, name: str) -> None:
+        if self.entries[name].peak_bytes is None:
+            self.entries[name].peak_bytes = peak_memory(self.runs[name], self.device)
+
+    def meter(self, name: str) -> None:
+        """Runs alone for some seconds, so that the slow sensors see this contender and no other."""
+        entry = self.entries[name]
+        calls = math.ceil(METER_SECONDS / entry.seconds)
+        with GpuMeter(self.device) as meter:
+            seconds_a_call(self.runs[name], self.device, calls)
+        entry.gpu = meter.summary(calls, self.work.items)
+
+    def slowest_times(self, name: str) -> list[float]:
+        """Takes the times so far: for each round, that of the slowest rank."""
+        times, self.times[name] = self.times[name], []
+        return [max(round_) for round_ in zip(*self.ranks.gather(times), strict=True)]
+
+    def summarise(self, name: str, matmul_flops: float) -> None:
+        work = self.work
+        entry = self.entries[name]
+        seconds = self.slowest_times(name)
+        entry.seconds = statistics.median(seconds)
+        entry.fastest = min(seconds)
+        entry.slowest = max(seconds)
+        entry.rounds = len(seconds)
+        entry.comparable = name not in work.other_work
+        entry.note = work.notes.get(name, "")
+        if work.flops and entry.comparable:
+            entry.matmul_share = work.flops / entry.seconds / matmul_flops
+        if work.items:
+            entry.rate = work.items * self.ranks.size / entry.seconds
+            entry.unit = f"{work.unit}/s"
+
+
 def compare(
     work: Work, ranks: Ranks, dtype: torch.dtype, rounds: int, driver: Driver = _plain_driver
 ) -> list[Entry]:
-    """Under torchrun every rank does the work, and a round takes as long as the slowest."""
-    device = ranks.device
-    (runs, reasons) = _prepare(work)
-    times = {name: [] for name in runs}
-    peaks = {}
-    meters = {name: GpuMeter(device) for name in runs}
-    first, *others = runs
+    """Gives an entry for each contender. Under torchrun every rank does the work."""
+    contest = _Contest(work, ranks)
+    on_gpu = ranks.device.type == "cuda"
+    first, *others = work.contenders
 
-    def once(name: str) -> None:
-        with meters[name]:
-            start = now(device)
-            for _ in range(work.repeats):
-                runs[name]()
-            times[name].append((now(device) - start) / work.repeats)
+    for name in work.contenders:
+        contest.attempt(name, contest.prepare, may_be_absent=name != first and not is_ours(name))
+    contest.expected = None
+    for name in work.contenders if on_gpu else ():
+        contest.calibrate(name)
 
-    def timed(name: str) -> None:
-        ranks.barrier()
-        if (
-            work.repeats == 1 and name not in peaks
-        ):  # long work is not run once more just for its memory
-            peaks[name] = peak_memory(lambda: once(name), device)
-        else:
-            once(name)
+    matmul_rates = []
 
     def peers() -> None:
-        rates.append(matmul_rate(device, dtype, 0) if work.flops else 0)
+        matmul_rates.append(matmul_rate(ranks.device, dtype, 0) if work.flops else 0)
+        ranks.barrier()  # each attempt then ends with the ranks in step
         for name in others:
-            timed(name)
+            contest.attempt(name, contest.time_round)
 
-    rates: list[float] = []
-    driver(peers, lambda: timed(first), rounds)
-    peaks |= {name: peak_memory(run, device) for name, run in runs.items() if name not in peaks}
-    entries = []
-    for name in runs:
-        seconds = [max(round_) for round_ in zip(*ranks.gather(times[name]), strict=True)]
-        median = statistics.median(seconds)
-        comparable = name not in work.other_work
-        entry = Entry(
-            work.name,
-            name,
-            ranks.size,
-            None,
-            median,
-            min(seconds),
-            max(seconds),
-            len(seconds),
-            peaks[name],
-        )
-        entry.matmul_share = (
-            work.flops / median / statistics.median(rates) if work.flops and comparable else None
-        )
-        entry.rate, entry.unit = (
-            (work.items * ranks.size / median, f"{work.unit}/s") if work.items else (None, "")
-        )
-        entry.comparable = comparable
-        entry.gpu = meters[name].summary(work.items * work.repeats * len(seconds))
-        entries.append(entry)
-    return entries + [
-        Entry(work.name, name, ranks.size, reason) for name, reason in reasons.items()
-    ]
+    driver(peers, lambda: contest.attempt(first, contest.time_round), rounds)
+
+    for name in list(contest.runs):
+        contest.summarise(name, statistics.median(matmul_rates))
+        contest.attempt(name, contest.meter if on_gpu else contest.weigh)
+    entries = list(contest.entries.values())
+    for entry in entries:
+        entry.work = work.name  # which a run may have added to
+    return entries
+
+
+def exit_if_failed(entries: list[Entry]) -> None:
+    if failures := [entry for entry in entries if entry.failed]:
+        raise SystemExit(f"{len(failures)} of {len(entries)} rows failed; the tables say why")

@@ -11,6 +11,7 @@ from torch import Tensor
 import katok_kernels as K
 from katok_kernels.linear import linear as our_linear
 
+from . import gpu_peers
 from . import plain_ops as plain
 from .harness import OURS, Run, Work, check
 
@@ -93,21 +94,18 @@ def _flex(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
     ).transpose(1, 2)
 
 
-def _cudnn(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
-    if not q.is_cuda:
-        raise RuntimeError("no CUDA device")
-    with torch.nn.attention.sdpa_kernel(torch.nn.attention.SDPBackend.CUDNN_ATTENTION):
-        return plain.sdpa_kv_trick(q, k, v, bias)
-
-
 def attention(s: Shapes) -> Iterator[Work]:
-    def ours(q: Tensor, k: Tensor, v: Tensor, bias: Tensor, backend: str | None = None) -> Tensor:
-        return K.attention(q, k, v, key_bias=bias, backend=backend)
+    """The decoder's in training, with a key bias; and then at inference, with none."""
 
-    inputs = (
-        *s.normal(3, s.clips, s.tokens, s.heads, 48),
-        torch.rand(s.clips, s.tokens, device=s.device).log(),
-    )
+    def ours(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
+        return K.attention(q, k, v, key_bias=bias)
+
+    qkv = s.normal(3, s.clips, s.tokens, s.heads, 48).unbind()
+    bias = torch.rand(s.clips, s.tokens, device=s.device).log()
+    sizes = f"{s.clips}×{s.tokens:,} tokens, {s.heads} heads of 48"
+    flops = 4 * s.clips * s.heads * s.tokens**2 * 48
+    libraries = gpu_peers.dense(s.device)
+
     ops = {
         OURS: ours,
         "SDPA with a mask": plain.sdpa,
@@ -115,12 +113,13 @@ def attention(s: Shapes) -> Iterator[Work]:
         "eager": plain.eager_attention,
         "torch.compile": _compiled(plain.sdpa_kv_trick),
         "FlexAttention": _compiled(_flex),
-        "flash-attn": functools.partial(ours, backend="flash_attn"),
-        "xformers": functools.partial(ours, backend="xformers"),
-        "cuDNN": _cudnn,
     }
-    name = f"attention with key bias, {s.clips}×{s.tokens:,} tokens, {s.heads} heads of 48"
-    return both_ways(name, ops, inputs, 4 * s.clips * s.heads * s.tokens**2 * 48)
+    for name, peer in libraries.items():
+        ops[f"{name} with the KV trick"] = functools.partial(plain.kv_trick, peer)
+    yield from both_ways(f"attention with key bias, {sizes}", ops, (*qkv, bias), flops)
+
+    ops = {OURS: K.attention, "SDPA": plain.sdpa, **libraries}
+    yield from both_ways(f"attention, {sizes}", ops, qkv, flops)
 
 
 def varlen_attention(s: Shapes) -> Iterator[Work]:
@@ -130,10 +129,8 @@ def varlen_attention(s: Shapes) -> Iterator[Work]:
     real = (torch.arange(s.longest) < lengths[:, None]).to(s.device)
     inputs = s.normal(3, int(lengths.sum()), s.heads, 72).unbind()
 
-    def ours(q: Tensor, k: Tensor, v: Tensor, backend: str | None = None) -> Tensor:
-        return K.varlen_attention(
-            q, k, v, cu_seqlens, cu_seqlens, s.longest, s.longest, backend=backend
-        )
+    def ours(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        return K.varlen_attention(q, k, v, cu_seqlens, cu_seqlens, s.longest, s.longest)
 
     def loop(*qkv: Tensor) -> Tensor:
         parts = zip(*(x[None].split(sizes, dim=1) for x in qkv), strict=True)
@@ -152,11 +149,7 @@ def varlen_attention(s: Shapes) -> Iterator[Work]:
         )
         return _runner(lambda *qkv: op(*qkv, real), dense, backward)
 
-    ops = {OURS: ours, "a loop of SDPA calls": loop}
-    ops |= {
-        name: functools.partial(ours, backend=name.replace("-", "_"))
-        for name in ("flash-attn", "xformers")
-    }
+    ops = {OURS: ours, "a loop of SDPA calls": loop, **gpu_peers.packed(sizes, s.device)}
     name = f"varlen attention, {s.sequences} lengths from {int(lengths.min())} to {s.longest}, {s.heads} heads of 72"
     for backward, work in enumerate(
         both_ways(name, ops, inputs, 4 * s.heads * 72 * int(lengths.square().sum()))

@@ -1,5 +1,7 @@
 """The ops as a careful user would write them in plain PyTorch. These are the peers, so they are written to be fast."""
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -22,7 +24,9 @@ def sdpa(
     )
 
 
-def sdpa_kv_trick(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
+def kv_trick(
+    attend: Callable[..., Tensor], q: Tensor, k: Tensor, v: Tensor, bias: Tensor
+) -> Tensor:
     """The paper's route. The fused kernels want one head width for q, k and v, and a multiple of 8."""
     width = q.shape[-1]
     spare = 8 - width % 8
@@ -31,7 +35,11 @@ def sdpa_kv_trick(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
     )
     q = F.pad(q, (0, spare), value=1.0)
     k = torch.cat([k, F.pad(column, (0, spare - 1))], dim=-1)
-    return sdpa(q, k, F.pad(v, (0, spare)), scale=width**-0.5)[..., :width]
+    return attend(q, k, F.pad(v, (0, spare)), scale=width**-0.5)[..., :width]
+
+
+def sdpa_kv_trick(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
+    return kv_trick(sdpa, q, k, v, bias)
 
 
 def eager_attention(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from katok._base._files import write_text
 from katok.evaluate import _plots
 
 from . import results
-from .harness import Entry
+from .harness import Entry, is_ours
 
 _DOCS = Path(__file__).parents[1] / "docs"
 DROP_IN_RESULTS = results.FOLDER / "drop-in" / "drop-in.json"
@@ -33,14 +33,16 @@ def _time(entry: Entry) -> str:
     return f"{median} ±{(entry.slowest - entry.fastest) / 2 / entry.seconds:.0%}"
 
 
-def _cells(work: str, entry: Entry, ours: Entry) -> list[str]:
+def _cells(work: str, entry: Entry, ours: Entry, is_first: bool) -> list[str]:
     rates = [f"{entry.rate:.3g} {entry.unit}"] if entry.rate else []
     rates += [f"{value:.4g} {name.replace('_', ' ')}" for name, value in entry.gpu.items()]
+    rates += [entry.note] if entry.note else []
+    has_ratio = entry is not ours and not ours.unavailable
     return [
-        work if entry is ours else "",
+        work if is_first else "",
         entry.contender if entry.comparable else f"{entry.contender} (other work)",
         _time(entry),
-        "" if entry is ours else f"{entry.seconds / ours.seconds:.2f}×",
+        f"{entry.seconds / ours.seconds:.2f}×" if has_ratio else "",
         ", ".join(rates),
         f"{entry.matmul_share:.0%}" if entry.matmul_share else "",
         "" if entry.peak_bytes is None else f"{entry.peak_bytes / 1e6:,.0f}",
@@ -53,20 +55,26 @@ def table(entries: Iterable[Entry]) -> str:
     rows = [header, ["---"] * len(header)]
     notes: list[str] = []
     for work, group in _by_work(entries).items():
-        for entry in group:
-            if not entry.unavailable:
-                rows.append(_cells(work, entry, group[0]))
-            elif (note := f"- {entry.contender} did not run: {entry.unavailable}") not in notes:
-                notes.append(note)
+        timed = [entry for entry in group if not entry.unavailable]
+        rows += [_cells(work, entry, group[0], entry is timed[0]) for entry in timed]
+        notes += [_why_untimed(work, entry) for entry in group if entry.unavailable]
     text = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    return "\n".join([text, "", *notes]) if notes else text
+    return "\n".join([text, "", *dict.fromkeys(notes)]) if notes else text
+
+
+def _why_untimed(work: str, entry: Entry) -> str:
+    if entry.failed:
+        return f"- **{entry.contender} FAILED** on {work}: {entry.unavailable}"
+    return f"- {entry.contender} did not run: {entry.unavailable}"
 
 
 def best_ratios(entries: Iterable[Entry]) -> list[tuple[str, float]]:
     """Each work's name without its sizes, and its fastest peer's time over ours."""
     ratios = []
     for work, (ours, *peers) in _by_work(entries).items():
-        if timed := [peer.seconds for peer in peers if peer.seconds and peer.comparable]:
+        rivals = [peer for peer in peers if peer.comparable and not is_ours(peer.contender)]
+        timed = [peer.seconds for peer in rivals if peer.seconds]
+        if timed and ours.seconds:
             label = ", ".join(
                 part
                 for part in work.split(", ")

@@ -15,7 +15,7 @@ from .harness import Entry
 from .meters import machine
 
 _FORMAT = "katok-benchmarks"
-_VERSION = 1
+_VERSION = 2
 FOLDER = Path(__file__).parent / "results"
 
 

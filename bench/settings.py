@@ -16,7 +16,7 @@ class Setting:
 
     dtype: torch.dtype = torch.bfloat16
     rounds: int = 5
-    compile: bool = True  # also measure the plain models compiled
+    compile: bool = True  # also measure the models compiled
     tokenizer: dict[str, Any] = field(default_factory=dict)  # changes to the paper preset
     trained_layers: dict[str, int] = field(
         default_factory=dict
@@ -36,6 +36,7 @@ class Setting:
     prior: Size = GeneratorConfig.prior
     dense_tokens: int = 1280
     evaluations: int = 50  # of each network, in sampling
+    solvers: tuple[str, ...] = ("euler", "dopri5")  # from labels to videos
     loader_workers: int = 8
 
 
@@ -54,6 +55,7 @@ SETTINGS = {
         sit=Size(depth=2),
         prior=Size(192, 1, 3),
         evaluations=1,
+        solvers=("euler",),
         loader_workers=2,
     ),
     # Only checks the harness.

@@ -16,7 +16,7 @@ _COMPILED = ("torch.compile", "FlexAttention")
 _OPS = [
     (family, index)
     for family in ops.FAMILIES
-    for index in range(4 if family == "modulation" else 2)
+    for index in range(4 if family in ("attention", "modulation") else 2)
 ]
 
 
@@ -44,6 +44,7 @@ def measure(
         )
         benchmark.extra_info["entries"] = [dataclasses.asdict(entry) for entry in found]
         entries.extend(found)
+        assert [(entry.contender, entry.unavailable) for entry in found if entry.failed] == []
         return found
 
     torch.manual_seed(0)

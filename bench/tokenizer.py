@@ -24,7 +24,7 @@ from katok.train._loading import load_config
 from katok.train.tokenizer._recipe import TokenizerRecipe
 from katok.video._drawing import demo_clip
 
-from .harness import OURS, Run, Work
+from .harness import OURS, OURS_COMPILED, Run, Work
 from .plain_models import ROUTES, make_plain
 from .seeded_networks import VIT_H, save_seeded_networks
 from .settings import Setting
@@ -39,6 +39,7 @@ class Job:
     scratch: Path
     data: str | None = None
     video: str | None = None
+    trained: tuple[str, str] | None = None  # a generator and its tokenizer
 
     def local(self, batch: int) -> int:
         return max(1, batch // self.ranks.size)
@@ -89,16 +90,17 @@ def reconstruction(job: Job) -> Iterator[Work]:
             which.decode(which.encode(part, keep=keep.expand(len(part), *grid))) for part in parts
         ]
 
+    def twin() -> KATok:
+        """Another model on the same weights."""
+        return copy.deepcopy(model, {id(weight): weight for weight in model.parameters()})
+
     def plain(onednn: bool = False) -> KATok:
-        return make_plain(
-            copy.deepcopy(model, {id(weight): weight for weight in model.parameters()}),
-            onednn=onednn,
-        )
+        return make_plain(twin(), onednn=onednn)
 
     contenders = {OURS: lambda: runner(model), "plain": lambda: runner(plain())}
-    contenders |= (
-        {"plain, compiled": lambda: runner(compile_blocks(plain()))} if setting.compile else {}
-    )
+    if setting.compile:
+        contenders[OURS_COMPILED] = lambda: runner(compile_blocks(twin()))
+        contenders["plain, compiled"] = lambda: runner(compile_blocks(plain()))
     contenders |= {"plain, on oneDNN": lambda: runner(plain(onednn=True))} if job.onednn else {}
     flops = clips * tokenizer_flops(model.config, grid, tokens)
     yield Work(
@@ -167,6 +169,8 @@ def _training_work(
         ],
     )
     contenders: dict[str, Callable[[], Run]] = {OURS: step}
+    if job.setting.compile:
+        contenders[OURS_COMPILED] = functools.partial(step, compiled=True)
     for route in ROUTES if peers else ["the KV trick"]:
         contenders[f"plain with {route}"] = functools.partial(step, route)
     if peers and job.setting.compile:

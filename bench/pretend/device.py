@@ -9,7 +9,7 @@ import torch
 import torch._dynamo  # it lists the functions of torch.cuda when it loads, and must find the real ones
 from torch import Tensor
 
-from katok_kernels import _backends
+from katok_kernels import _backends, _native
 
 from .ledger import DeviceMixUp, Ledger, caller
 from .memory import CPU, CUDA, Side, looks_on_device, names_cuda, put, unmasked
@@ -38,6 +38,7 @@ def pretend_gpu() -> Iterator[Ledger]:
     with contextlib.ExitStack() as stack:
         for owner, attributes in patches:
             stack.enter_context(mock.patch.multiple(owner, **attributes))
+        stack.enter_context(_without_the_cuda_library())
         stack.enter_context(rules)
         yield ledger
 
@@ -115,7 +116,7 @@ def _torch_attributes(rules: Rules) -> dict[str, Any]:
         def placed(*args: Any, device: Any = None, **kwargs: Any) -> Tensor:
             if device is None or torch.device(device).type == "meta":
                 return make(*args, device=device, **kwargs)
-            return make(*args, **kwargs).to(device)
+            return make(*args, device=CPU, **kwargs).to(device)
 
         return placed
 
@@ -150,6 +151,14 @@ def _grouping() -> Callable[..., dict]:
         return {(found[0][0][0].device, dtype): found for (_, dtype), found in real(*args).items()}
 
     return group
+
+
+def _without_the_cuda_library() -> Any:
+    """Passing over a library that was built would be worth a warning. Release 0.1.0 does not ask."""
+    real = getattr(_native, "is_built", None)
+    return mock.patch.object(
+        _native, "is_built", lambda name: name != "cuda_compact" and real(name), create=True
+    )
 
 
 def _gates() -> dict[str, Any]:
