@@ -73,7 +73,11 @@ class Encoder(nn.Module):
     def forward(self, video: Tensor) -> Tensor:
         """(B, C, T, H, W) -> (B, R + N, D), with no final norm."""
         grid = self.config.grid(video.shape[2:])
-        x, rope = self.embed(self.patchifier(patchify(video, self.config.patch)), grid)
+        return self.of_patches(patchify(video, self.config.patch), grid)
+
+    def of_patches(self, patches: Tensor, grid: Triple) -> Tensor:
+        """Does the same for patches (B, N, C * pt * ph * pw)."""
+        x, rope = self.embed(self.patchifier(patches), grid)
         for block in self.blocks:
             x = block(x, rope)
         return x

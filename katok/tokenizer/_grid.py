@@ -109,10 +109,13 @@ class GridEncoder(nn.Module):
 
     def forward(self, video: Tensor) -> Tensor:
         """(B, C, T, H, W) -> (B, R + N, D)."""
+        grid = self.config.grid(video.shape[2:])
+        return self.of_patches(patchify(video, self.config.patch), grid)
+
+    def of_patches(self, patches: Tensor, grid: Triple) -> Tensor:
+        """Does the same for patches (B, N, C * pt * ph * pw)."""
         config = self.config
-        rows, rope = self.embed(
-            self.patchifier(patchify(video, config.patch)), config.grid(video.shape[2:])
-        )
+        rows, rope = self.embed(self.patchifier(patches), grid)
         x = rows
         for block in self.blocks:
             x = block(x, rope)
