@@ -4,6 +4,7 @@
 // Tokens are numbered through the whole batch, as if it were packed.
 #pragma once
 
+#include <atomic>
 #include <cmath>
 
 #include "rotate.h"
@@ -12,6 +13,7 @@
 namespace katok {
 
 constexpr int kMaxHeadDim = 256;
+alignas(64) inline constexpr float kZeros[kMaxHeadDim] = {};  // a row that is not there
 // Mirrors BIAS_KNEE in attention/_problem.py. A bias's depth below it is divided by 4, to fit in base 2.
 constexpr float kBiasKnee = -1e38f;
 
@@ -39,7 +41,7 @@ struct Band {
   int64_t lowest, highest;
 };
 
-// Mirrored by `_Problem` in attention/_cpu.py, which has checked every size and offset.
+// Mirrored by `_PROBLEM` in attention/_cpu.py, which has checked every size and offset.
 struct Attention {
   Batch q, k, v, out;
   float* lse;             // (heads, total_q): log2 of each softmax denominator
@@ -49,8 +51,10 @@ struct Attention {
   Offsets cu_q, cu_k;
   int64_t batch, heads, key_heads, head_dim, total_q, total_k, threads;
   int64_t left, right;  // the window; -1 is no limit
+  int64_t bfloat16;     // q, k and v were bfloat16, and the forward pass may multiply them as such
   float scale;
 
+  float score_scale() const { return scale * kLog2e; }
   int64_t group_size() const { return heads / key_heads; }
   bool windowed() const { return left >= 0 || right >= 0; }
 
@@ -69,7 +73,7 @@ struct Attention {
   bool removed(int64_t key, float floor) const { return key_bias && key_bias[key] <= floor; }
 
   void read_query(float* to, const Rows& queries, int64_t token) const {
-    rotate<Turn::kForward>(to, queries[token], head_dim, rope_q.at(token), rope_q.width, scale * kLog2e);
+    rotate<Turn::kForward>(to, queries[token], head_dim, rope_q.at(token), rope_q.width, score_scale());
   }
 
   void read_key(float* to, const Rows& keys, int64_t token) const {
@@ -88,16 +92,54 @@ struct Attention {
       for (int64_t head = 0; head < head_count; ++head) fill(x.heads.at(token, head), head_dim, 0.0f);
   }
 
+  void prefetch(const float* row) const {
+    for (int64_t d = 0; d < head_dim; d += 16) __builtin_prefetch(row + d);
+  }
+
   // One head's rows lie a page or so apart, which the hardware prefetcher does not follow.
   void prefetch(const Rows& x, int64_t token, int64_t end) const {
     constexpr int kAhead = 6;
-    if (token + kAhead >= end) return;
-    for (int64_t d = 0; d < head_dim; d += 16) __builtin_prefetch(x[token + kAhead] + d);
+    if (token + kAhead < end) prefetch(x[token + kAhead]);
+  }
+
+  // Waking the other threads takes longer than a very small call.
+  int64_t useful_threads() const {
+    constexpr double kLeastProducts = 1 << 18;
+    const double products = static_cast<double>(std::max(total_q, kLanes * batch)) * longest(cu_k) * heads * head_dim;
+    return products < kLeastProducts ? 1 : threads;
+  }
+};
+
+// A stride for rows of this width that is an odd number of cache lines, so that a column spreads over all of L1.
+constexpr int64_t spread(int64_t width) { return (ceil_div(width, 16) | 1) * 16; }
+
+// The finished softmaxes of a vector of queries. The denominator is 0 for a query with no key.
+struct Softmax {
+  Vec shift, denominator;  // each weight was exp2(score - shift)
+
+  KATOK_INLINE Vec inverse() const { return denominator == 0.0f ? Vec{} : 1.0f / denominator; }
+
+  KATOK_INLINE void record(const Attention& p, int64_t head, int64_t token, First queries) const {
+    const Vec lse = denominator == 0.0f ? Vec{} : shift + log2(denominator);
+    const Vec correction = denominator == 0.0f ? Vec{} : exp2(lse - shift) * inverse();
+    store(p.lse + head * p.total_q + token, lse, queries);
+    store(p.correction + head * p.total_q + token, correction, queries);
+  }
+
+  // Whether the scores are so large that another order of summing would change the weights. The backward pass
+  // recomputes them in the order of the float panels, so those must then make the forward pass too.
+  KATOK_INLINE bool is_strained(First queries) const {
+    constexpr float kLargeScore = 1024.0f;
+    return max_lanes(zero_unused(denominator == 0.0f ? Vec{} : abs(shift), queries)) > kLargeScore;
   }
 };
 
 // For each sequence, the bias at or below which a key has no weight. Such keys are never packed, so they cost nothing.
 std::vector<float> bias_floors(const Attention& p);
+
+// The forward pass for sequences of at most kFewQueries queries. False if some softmax was strained.
+constexpr int64_t kFewQueries = kLanes / 2;
+bool attend_few_queries(const Attention& p, const std::vector<float>& floors);
 
 // Tokens [begin, end) of one head of one sequence: the `index`th of its spans.
 struct Span {
@@ -107,6 +149,7 @@ struct Span {
 // Cuts each head of each sequence into even spans of at most `limit` tokens, and at least one span.
 inline std::vector<Span> split_heads(int64_t batch, int64_t heads, const Offsets& cu, int64_t limit) {
   std::vector<Span> spans;
+  spans.reserve(batch * heads);
   for (int64_t b = 0; b < batch; ++b) {
     const int64_t length = std::max<int64_t>(1, cu[b + 1] - cu[b]);
     const int64_t step = round_up(ceil_div(length, ceil_div(length, limit)), kTileCols);
@@ -123,43 +166,19 @@ KATOK_INLINE IntVec within(IntVec positions, int64_t first, int64_t last, int64_
   return (positions >= narrow(first)) & (positions <= narrow(last));
 }
 
-// Tokens stored as panels of (width, kTileCols), so that a vector runs across tokens.
-class Panels {
- public:
-  Panels(int64_t tokens, int64_t width) : width_(width), data_(round_up(tokens, kTileCols) * width) {}
-
-  // The panel that starts at `token`, a multiple of kTileCols.
-  float* at(int64_t token) const { return data_ + token * width_; }
-
-  void put(int64_t token, const float* row) const {
-    float* to = column(token);
-    for (int64_t d = 0; d < width_; d += 4)
-      for (int i = 0; i < 4; ++i) to[(d + i) * kTileCols] = row[d + i];
-  }
-
-  void get(int64_t token, float* row) const {
-    const float* from = column(token);
-    for (int64_t d = 0; d < width_; d += 4)
-      for (int i = 0; i < 4; ++i) row[d + i] = from[(d + i) * kTileCols];
-  }
-
-  void clear(int64_t begin, int64_t end) const { fill(at(begin), (end - begin) * width_, 0.0f); }
-
- private:
-  float* column(int64_t token) const { return at(token - token % kTileCols) + token % kTileCols; }
-
-  int64_t width_;
-  Buffer data_;
-};
-
-// Runs each span on a Worker, which holds one thread's scratch memory.
+// Runs each span on a Worker, which holds one thread's scratch memory. Short spans go out several at a time.
 template <class Worker, class... Args>
 void run_spans(const std::vector<Span>& spans, const Attention& p, Args&... args) {
+  constexpr int64_t kScoresATask = 4096;
+  const int64_t count = spans.size(), threads = p.useful_threads();
+  const int64_t scores = std::max<int64_t>(1, p.longest(p.cu_q) * p.longest(p.cu_k));
+  const int64_t together = std::max<int64_t>(1, std::min(kScoresATask / scores, count / (4 * threads)));
+  const int64_t tasks = ceil_div(count, together);
   std::vector<Worker> workers;
-  for (int64_t i = 0; i < team_size(p.threads, spans.size()); ++i) workers.emplace_back(p, args...);
-  parallel_for(spans.size(), p.threads, [&](int64_t task, int thread) {
+  for (int64_t i = 0; i < team_size(threads, tasks); ++i) workers.emplace_back(p, args...);
+  parallel_for(tasks, threads, [&](int64_t task, int thread) {
     [[maybe_unused]] const FlushDenormals flush;
-    workers[thread].run(spans[task]);
+    for (int64_t i = task * together; i < std::min(count, (task + 1) * together); ++i) workers[thread].run(spans[i]);
   });
 }
 

@@ -5,21 +5,29 @@
 #include <thread>
 
 #include "attention.h"
+#include "panels.h"
+
+#ifndef QB
+#define QB 72
+#endif
+#ifndef KS
+#define KS 576
+#endif
 
 namespace katok {
 
-// Mirrored by `_Gradients` in attention/_cpu.py.
+// Mirrored by `_GRADIENTS` in attention/_cpu.py.
 struct AttentionGradients {
   Batch d_out, d_q, d_k, d_v;
   const float* d_lse;  // (heads, total_q), or null
-  float* d_bias;       // (key_heads, total_k), zeroed
+  float* d_bias;       // (key_heads, total_k), zeroed; null with no bias
 };
 
 namespace {
 
-constexpr int64_t kKeySpan = 576;
+constexpr int64_t kKeySpan = KS;
 constexpr int64_t kKeyGroup = kLanes == 16 ? 64 : 96;  // the depth of one product for dQ
-constexpr int64_t kQueryBlock = 64;
+constexpr int64_t kQueryBlock = QB;
 static_assert(kKeySpan % kKeyGroup == 0 && kKeyGroup % kTileCols == 0 && kQueryBlock % kTileRows == 0);
 
 using Turns = std::vector<std::atomic<int64_t>>;  // for each query head, the span that adds to dQ next
@@ -39,8 +47,9 @@ class Backward {
         turns_(turns),
         dim_(p.head_dim),
         padded_dim_(round_up(dim_, kLanes)),
-        queries_(capacity * dim_),
-        d_outputs_(capacity * dim_),
+        stride_(spread(dim_)),
+        queries_(capacity * stride_),
+        d_outputs_(capacity * stride_),
         lse_(capacity),
         delta_(capacity),
         d_queries_(capacity * padded_dim_),
@@ -53,6 +62,7 @@ class Backward {
         d_bias_(kKeySpan),
         weights_(kQueryBlock * kTileCols),
         d_scores_(kQueryBlock * kKeyGroup),
+        discarded_(kMaxHeadDim),
         positions_(kKeySpan) {}
 
   // The span's head is a key head.
@@ -78,11 +88,9 @@ class Backward {
       const bool whole =
           query + count - 1 + band_.lowest <= positions_[key] && positions_[end - 1] <= query + band_.highest;
       for (int64_t at = 0; at < width; at += kTileCols) {
-        if (whole) {
-          add_to_keys<false>(query, count, key + at, d_scores_ + at);
-        } else {
-          add_to_keys<true>(query, count, key + at, d_scores_ + at);
-        }
+        with_vecs((width - at) / kLanes, [&](auto vecs) {
+          add_to_keys<vecs.value>(query, count, key + at, d_scores_ + at, whole);
+        });
       }
       add_to_queries(query, count, key, round_up(end - key, 4));
     }
@@ -106,16 +114,16 @@ class Backward {
     for (int64_t i = wanted.begin; i < end; ++i) {
       const int64_t token = first + i, at = head * p_.total_q + token;
       for (const Rows* x : {&q, &out, &d_out}) p_.prefetch(*x, token, first + end);
-      p_.read_query(queries_ + i * dim_, q, token);
+      p_.read_query(queries_ + i * stride_, q, token);
       // Every gradient is linear in dOut and delta, so they can carry the weights' correction.
       const float correction = p_.correction[at];
-      copy_scaled(d_outputs_ + i * dim_, d_out[token], dim_, correction);
+      copy_scaled(d_outputs_ + i * stride_, d_out[token], dim_, correction);
       lse_[i] = p_.lse[at];
       delta_[i] = (dot(d_out[token], out[token], dim_) - (g_.d_lse ? g_.d_lse[at] * kLog2e : 0.0f)) * correction;
     }
     const int64_t spare = wanted.end - end;
-    fill(queries_ + end * dim_, spare * dim_, 0.0f);
-    fill(d_outputs_ + end * dim_, spare * dim_, 0.0f);
+    fill(queries_ + end * stride_, spare * stride_, 0.0f);
+    fill(d_outputs_ + end * stride_, spare * stride_, 0.0f);
     fill(lse_ + end, spare, kInf);
     fill(delta_ + end, spare, 0.0f);
   }
@@ -134,123 +142,149 @@ class Backward {
         positions_[key_count_++] = token - span.begin;
       }
     }
-    const int64_t padded = round_up(key_count_, kTileCols);
-    for (const Panels* x : {&keys_, &values_, &d_keys_, &d_values_}) x->clear(0, padded);
+    const int64_t padded = round_up(key_count_, kLanes);
+    d_keys_.clear(padded);
+    d_values_.clear(padded);
     fill(key_rows_, padded * padded_dim_, 0.0f);
     fill(bias_, padded, -kInf);
     fill(d_bias_, padded, 0.0f);
     const Rows k = p_.k.rows(span.sequence, span.head), v = p_.v.rows(span.sequence, span.head);
-    for (int64_t j = 0; j < key_count_; ++j) {
-      const int64_t token = span.begin + positions_[j];
-      for (const Rows* x : {&k, &v}) p_.prefetch(*x, token, span.end);
-      p_.read_key(key_rows_ + j * padded_dim_, k, token);
-      keys_.put(j, key_rows_ + j * padded_dim_);
-      values_.put(j, v[token]);
-      bias_[j] = p_.bias(token);
+    for (int64_t first = 0; first < padded; first += kLanes) {
+      const float *key_rows[kLanes], *value_rows[kLanes];
+      for (int64_t j = first; j < first + kLanes; ++j) {
+        key_rows[j - first] = key_rows_ + j * padded_dim_;
+        value_rows[j - first] = kZeros;
+        if (j >= key_count_) continue;
+        const int64_t token = span.begin + positions_[j];
+        for (const Rows* x : {&k, &v}) p_.prefetch(*x, token, span.end);
+        p_.read_key(key_rows_ + j * padded_dim_, k, token);
+        value_rows[j - first] = v[token];
+        bias_[j] = p_.bias(token);
+      }
+      keys_.put(first, key_rows, 1.0f);
+      values_.put(first, value_rows, 1.0f);
     }
     return padded;
   }
 
   // For `count` queries and one panel of keys: the score gradients, and their share of dK, dV and dBias.
-  template <bool kMasked>
-  __attribute__((noinline)) void add_to_keys(int64_t query, int64_t count, int64_t key, float* d_scores) {
-    const int64_t dim = dim_;
-    const float *queries = queries_ + query * dim, *d_outputs = d_outputs_ + query * dim;
+  // Unless the block is `whole`, some of its queries do not see some of its keys.
+  template <int Vecs>
+  __attribute__((noinline)) void add_to_keys(int64_t query, int64_t count, int64_t key, float* d_scores, bool whole) {
+    const int64_t dim = dim_, stride = stride_;
+    const float *queries = queries_ + query * stride, *d_outputs = d_outputs_ + query * stride;
     const float *keys = keys_.at(key), *values = values_.at(key);
     const float *lse = lse_ + query, *delta = delta_ + query, *bias = bias_ + key;
-    float *weights = weights_, *d_bias = d_bias_ + key;
+    float* weights = weights_;
 
     // The weights P, (count, kTileCols), and dV += P^T dOut.
-    for (int64_t i = 0; i < count; i += kTileRows) {
-      Tile<> tile;
+    for_tile_rows(count, [&](int64_t i, auto height) __attribute__((always_inline)) {
+      Tile<Vecs, height.value> tile;
       tile.each([&](int, int column, Vec& sum) { sum = load(bias + column); });
-      tile.multiply_add(queries + i * dim, dim, 1, keys, kTileCols, dim);
-      tile.write(weights + i * kTileCols, kTileCols);
-    }
-    if constexpr (kMasked) mask_scores(query, count, key);
-    for (int64_t i = 0; i < count; ++i) {
-      const Vec shift = splat(lse[i]);
-      KATOK_UNROLL
-      for (int column = 0; column < kTileCols; column += kLanes) {
-        float* at = weights + i * kTileCols + column;
-        store(at, exp2(load(at) - shift));
-      }
-    }
-    add_product(d_values_.at(key), d_outputs, weights, kTileCols, count);
+      tile.multiply_add(queries + i * stride, stride, 1, keys, kTileCols, dim);
+      tile.each([&](int row, int column, Vec& sum) {
+        store(weights + (i + row) * kTileCols + column, exp2(sum - lse[i + row]));
+      });
+    });
+    if (!whole) mask_weights(query, count, key, Vecs * kLanes);
+    add_product<Vecs>(d_values_.at(key), d_outputs, weights, kTileCols, count);
 
     // dS = P (dOut V^T - delta). Its column sums are dBias, and dK += dS^T Q.
-    for (int64_t i = 0; i < count; i += kTileRows) {
-      Tile<> tile{};
-      tile.multiply_add(d_outputs + i * dim, dim, 1, values, kTileCols, dim);
+    for_tile_rows(count, [&](int64_t i, auto height) __attribute__((always_inline)) {
+      Tile<Vecs, height.value> tile{};
+      tile.multiply_add(d_outputs + i * stride, stride, 1, values, kTileCols, dim);
       tile.each([&](int row, int column, Vec& sum) {
-        sum = (sum - delta[i + row]) * load(weights + (i + row) * kTileCols + column);
+        const Vec weight = load(weights + (i + row) * kTileCols + column);
+        store(d_scores + (i + row) * kKeyGroup + column, (sum - delta[i + row]) * weight);
       });
-      tile.write(d_scores + i * kKeyGroup, kKeyGroup);
-      KATOK_UNROLL
-      for (int v = 0; v < kTileVecs; ++v) {
-        const Vec sum = (tile.sums[0][v] + tile.sums[1][v]) + (tile.sums[2][v] + tile.sums[3][v]);
-        store(d_bias + v * kLanes, load(d_bias + v * kLanes) + sum);
-      }
-    }
-    add_product(d_keys_.at(key), queries, d_scores, kKeyGroup, count);
+    });
+    if (g_.d_bias) add_to_bias(count, key, Vecs * kLanes, d_scores);
+    add_product<Vecs>(d_keys_.at(key), queries, d_scores, kKeyGroup, count);
   }
 
-  void mask_scores(int64_t query, int64_t count, int64_t key) {
+  void mask_weights(int64_t query, int64_t count, int64_t key, int columns) {
     for (int64_t i = 0; i < count; ++i) {
-      for (int column = 0; column < kTileCols; column += kLanes) {
+      for (int column = 0; column < columns; column += kLanes) {
         IntVec positions;
         std::memcpy(&positions, &positions_[key + column], sizeof positions);
         const IntVec visible = within(positions, query + i + band_.lowest, query + i + band_.highest, kKeySpan);
         float* at = weights_ + i * kTileCols + column;
-        store(at, visible ? load(at) : splat(-kInf));
+        store(at, visible ? load(at) : Vec{});
       }
+    }
+  }
+
+  void add_to_bias(int64_t count, int64_t key, int columns, const float* d_scores) {
+    for (int column = 0; column < columns; column += kLanes) {
+      Vec sum{};
+      for (int64_t i = 0; i < count; i += kTileRows) {
+        const float* at = d_scores + i * kKeyGroup + column;
+        sum += (load(at) + load(at + kKeyGroup)) + (load(at + 2 * kKeyGroup) + load(at + 3 * kKeyGroup));
+      }
+      store(d_bias_ + key + column, load(d_bias_ + key + column) + sum);
     }
   }
 
   // panel (dim, kTileCols) += rows (count, dim) transposed, times columns (count, kTileCols).
-  KATOK_INLINE void add_product(float* panel, const float* rows, const float* columns, int64_t stride, int64_t count) {
-    const int64_t dim = dim_;
-    for (int64_t d = 0; d < dim; d += kTileRows, panel += kTileRows * kTileCols) {
-      Tile<> tile{};
-      tile.multiply_add(rows + d, 1, dim, columns, stride, count);
+  template <int Vecs>
+  __attribute__((noinline)) void add_product(float* panel, const float* rows, const float* columns,
+                                             int64_t column_stride, int64_t count) {
+    const int64_t stride = stride_;
+    for_tile_rows(dim_, [&](int64_t d, auto height) __attribute__((always_inline)) {
+      Tile<Vecs, height.value> tile{};
+      tile.multiply_add(rows + d, 1, stride, columns, column_stride, count);
       tile.each([&](int row, int column, Vec& sum) {
-        float* at = panel + row * kTileCols + column;
+        float* at = panel + (d + row) * kTileCols + column;
         store(at, load(at) + sum);
       });
+    });
+  }
+
+  // dQ += dS K, in tiles of even widths, since one of a single vector would be bound by its loads.
+  void add_to_queries(int64_t query, int64_t count, int64_t key, int64_t depth) {
+    for (int64_t channel = 0; channel < padded_dim_;) {
+      const int64_t left = (padded_dim_ - channel) / kLanes;
+      const int64_t width = ceil_div(left, ceil_div(left, kTileVecs));
+      with_vecs(width, [&](auto vecs) { add_to_channels<vecs.value>(query, count, key, depth, channel); });
+      channel += width * kLanes;
     }
   }
 
-  // dQ += dS K, on channels from `channel` on, in tiles as wide as still fit.
-  template <int Vecs = kTileVecs>
-  __attribute__((noinline)) void add_to_queries(int64_t query, int64_t count, int64_t key, int64_t depth,
-                                                int64_t channel = 0) {
+  template <int Vecs>
+  __attribute__((noinline)) void add_to_channels(int64_t query, int64_t count, int64_t key, int64_t depth,
+                                                 int64_t channel) {
     const int64_t stride = padded_dim_;
-    const float *d_scores = d_scores_, *keys = key_rows_ + key * stride;
-    float* d_queries = d_queries_ + query * stride;
-    for (; channel + Vecs * kLanes <= stride; channel += Vecs * kLanes) {
-      for (int64_t i = 0; i < count; i += kTileRows) {
-        Tile<Vecs> tile;
-        tile.read(d_queries + i * stride + channel, stride);
-        tile.multiply_add(d_scores + i * kKeyGroup, kKeyGroup, 1, keys + channel, stride, depth);
-        tile.write(d_queries + i * stride + channel, stride);
-      }
-    }
-    if constexpr (Vecs > 1) {
-      if (channel < stride) add_to_queries<Vecs - 1>(query, count, key, depth, channel);
-    }
+    const float *d_scores = d_scores_, *keys = key_rows_ + key * stride + channel;
+    float* d_queries = d_queries_ + query * stride + channel;
+    for_tile_rows(count, [&](int64_t i, auto height) __attribute__((always_inline)) {
+      Tile<Vecs, height.value> tile;
+      tile.read(d_queries + i * stride, stride);
+      tile.multiply_add(d_scores + i * kKeyGroup, kKeyGroup, 1, keys, stride, depth);
+      tile.write(d_queries + i * stride, stride);
+    });
   }
 
   void write_keys(const Span& span) {
     const Rows d_k = g_.d_k.rows(span.sequence, span.head), d_v = g_.d_v.rows(span.sequence, span.head);
-    for (int64_t j = 0; j < key_count_; ++j) {
-      const int64_t token = span.begin + positions_[j];
-      float row[kMaxHeadDim];
-      for (const Rows* x : {&d_k, &d_v}) p_.prefetch(*x, token, span.end);
-      d_keys_.get(j, row);
+    for (int64_t first = 0; first < key_count_; first += kLanes) {
+      const int64_t count = std::min<int64_t>(kLanes, key_count_ - first);
+      float *key_rows[kLanes], *value_rows[kLanes];
+      for (int j = 0; j < kLanes; ++j) {
+        const int64_t token = span.begin + positions_[first + j];
+        key_rows[j] = j < count ? d_k[token] : discarded_;
+        value_rows[j] = j < count ? d_v[token] : discarded_;
+        if (token + kLanes >= span.end) continue;
+        p_.prefetch(d_k[token + kLanes]);
+        p_.prefetch(d_v[token + kLanes]);
+      }
       // The packed queries carry scale * log2(e); ln 2 leaves the scale.
-      rotate<Turn::kBack>(d_k[token], row, dim_, p_.rope_k.at(token), p_.rope_k.width, kLn2);
-      d_values_.get(j, d_v[token]);
-      g_.d_bias[span.head * p_.total_k + token] = d_bias_[j];
+      d_keys_.get(first, key_rows, splat(kLn2));
+      d_values_.get(first, value_rows, splat(1.0f));
+      for (int j = 0; j < count; ++j) {
+        const int64_t token = span.begin + positions_[first + j];
+        if (p_.rope_k.data) rotate<Turn::kBack>(d_k[token], d_k[token], dim_, p_.rope_k.at(token), p_.rope_k.width, 1.0f);
+        if (g_.d_bias) g_.d_bias[span.head * p_.total_k + token] = d_bias_[first + j];
+      }
     }
   }
 
@@ -280,10 +314,10 @@ class Backward {
   const AttentionGradients& g_;
   const std::vector<float>& floors_;
   Turns& turns_;
-  const int64_t dim_, padded_dim_;
+  const int64_t dim_, padded_dim_, stride_;
   Buffer queries_, d_outputs_, lse_, delta_, d_queries_;
   Panels keys_, values_, d_keys_, d_values_;
-  Buffer key_rows_, bias_, d_bias_, weights_, d_scores_;
+  Buffer key_rows_, bias_, d_bias_, weights_, d_scores_, discarded_;
   std::vector<int32_t> positions_;  // of the packed keys, in their span
   Band band_{};                     // from a query's place in its sequence to positions in the span
   int64_t query_count_ = 0, key_count_ = 0;

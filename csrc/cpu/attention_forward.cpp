@@ -1,65 +1,113 @@
 // Flash attention, forward. Vectors run across queries, so the softmax needs no horizontal
 // reduction, the bias is the initial value of a sum, and no head width is padded.
 #include "attention.h"
+#include "bfloat16.h"
+#include "panels.h"
+
+#ifndef KB
+#define KB 72
+#endif
+#ifndef SPANB
+#define SPANB 192
+#endif
 
 namespace katok {
 namespace {
 
-constexpr int64_t kQuerySpan = 576;  // its queries and outputs stay in L2
-constexpr int64_t kKeyBlock = 128;   // its scores stay in L1
-// A head of kWideHead channels or more is multiplied kHeadPart at a time, so that the queries in use stay in L1.
-constexpr int64_t kWideHead = 96;
-constexpr int64_t kHeadPart = 64;
-static_assert(kQuerySpan % kTileCols == 0 && kKeyBlock % kTileRows == 0);
+constexpr int64_t kKeyBlock = KB;               // its scores stay in L1
+constexpr int64_t kSpanBytes = SPANB << 10;     // a span's queries and outputs stay in L2
+constexpr int64_t kLongestSpan = 576;
+static_assert(kLongestSpan % kTileCols == 0 && kKeyBlock % (2 * kTileRows) == 0);
+
+// Where no score can leave ±kSafeScore, the weights need no maximum taken off, and nothing is ever rescaled.
+// They and their sums then stay normal floats, and so do their products with values within kSafeValue either way.
+constexpr float kSafeScore = 48.0f;
+constexpr float kSafeValue = 0x1p50f;
+
+int64_t span_limit(int64_t head_dim) {
+  const int64_t queries = kSpanBytes / (2 * sizeof(float) * head_dim);
+  return std::clamp<int64_t>(queries / kTileCols * kTileCols, kTileCols, kLongestSpan);
+}
 
 // The packed keys that a panel of queries sees.
 struct Reach {
-  int64_t begin, end;                // those that some query sees, widened to whole tiles
+  int64_t begin, end;                // those that some query sees, widened to whole steps
   int64_t common_begin, common_end;  // those that every query sees
 };
 
+// Some packed keys, and the panel of queries that they are folded into.
+struct Meeting {
+  int64_t query, columns;  // `columns` is a multiple of kLanes
+  int64_t key, count;
+};
+
+// Math is Floats, or BfloatPairs for inputs that were bfloat16. Pairs are of channels for the scores, and of keys
+// for the weighted sum.
+template <class Math>
 class Forward {
+  static constexpr bool kPaired = Math::kPerWord == 2;
+  static constexpr int64_t kKeyStep = kTileRows * Math::kPerWord;
+
  public:
-  Forward(const Attention& p, const std::vector<float>& floors, int64_t capacity)
+  Forward(const Attention& p, const std::vector<float>& floors, int64_t capacity, int64_t span,
+          std::atomic<bool>& strained)
       : p_(p),
         floors_(floors),
+        strained_(strained),
         dim_(p.head_dim),
-        keys_(capacity * dim_),
-        values_(capacity * dim_),
+        words_(dim_ / Math::kPerWord),
+        key_stride_(spread(words_)),
+        value_stride_(spread(dim_)),
+        keys_(capacity * key_stride_),
+        values_(capacity / Math::kPerWord * value_stride_),
         bias_(capacity),
         tokens_(capacity),
-        queries_(kQuerySpan, dim_),
-        outputs_(kQuerySpan, dim_),
-        running_max_(kQuerySpan),
-        denominator_(kQuerySpan),
-        scores_(kKeyBlock * kTileCols) {}
+        queries_(span, words_),
+        outputs_(span, dim_),
+        running_max_(span),
+        denominator_(span),
+        scores_(kKeyBlock * kTileCols),
+        staged_((kLanes + 1) * kMaxHeadDim) {}
 
   void run(const Span& span) {
     if (span.begin == span.end) return;
     const int64_t key_head = span.head / p_.group_size();
     if (span.sequence != sequence_ || key_head != key_head_) pack_keys(span.sequence, key_head);
-    const int64_t padded = pack_queries(span);
+    const int64_t padded = round_up(span.end - span.begin, kLanes);
+    bounded_ = pack_queries(span) * key_norm_ + bias_size_ <= kSafeScore && values_are_safe_;
+    outputs_.clear(padded);
+    fill(running_max_, padded, bounded_ ? 0.0f : std::numeric_limits<float>::lowest());
+    fill(denominator_, padded, 0.0f);
     if (p_.windowed()) {
       attend_in_window(span, padded);
     } else {
       for (int64_t key = 0; key < key_count_; key += kKeyBlock)
         for (int64_t query = 0; query < padded; query += kTileCols)
-          attend<false>(query, key, std::min(kKeyBlock, key_count_ - key));
+          attend({query, std::min<int64_t>(kTileCols, padded - query), key, std::min(kKeyBlock, key_count_ - key)});
     }
     write_outputs(span);
   }
 
  private:
-  // Values lie as (block, channel / 4, key, 4), the order in which `attend` reads them.
-  float* value_column(int64_t key, int64_t channel) const {
-    return values_ + (key - key % kKeyBlock) * dim_ + channel * kKeyBlock + key % kKeyBlock * kTileRows;
+  // A row of floats as pairs of adjacent channels.
+  void pair_channels(float* to, const float* row) const {
+    for_vectors(words_, [&](int64_t i, auto part) {
+      const auto [first, second] = load_pairs(row + 2 * i, part);
+      store(to + i, pair_up(first, second), part);
+    });
   }
 
-  void add_key(int64_t token, float bias, const float* value) {
-    for (int64_t d = 0; d < dim_; d += kTileRows)
-      std::memcpy(value_column(key_count_, d), value + d, sizeof(float) * kTileRows);
-    tokens_[key_count_] = token;
-    bias_[key_count_++] = bias;
+  // Gives the largest sizes among the value's channels.
+  Vec add_value(const float* value) const {
+    float* to = values_ + key_count_ / Math::kPerWord * value_stride_;
+    const bool second = kPaired && key_count_ % 2;
+    Vec largest{};
+    for_vectors(dim_, [&](int64_t d, auto part) {
+      const Vec x = load(value + d, part);
+      largest = max(largest, abs(x));
+      store(to + d, second ? pair_up(load(to + d), x) : x);
+    });
+    return largest;
   }
 
   void pack_keys(int64_t sequence, int64_t key_head) {
@@ -68,34 +116,74 @@ class Forward {
     key_count_ = 0;
     const Rows k = p_.k.rows(sequence, key_head), v = p_.v.rows(sequence, key_head);
     const int64_t end = p_.cu_k[sequence + 1];
+    float squared_norm = 0.0f, highest_bias = -kInf, lowest_bias = kInf;
+    Vec value_sizes{};
     for (int64_t token = p_.cu_k[sequence]; token < end; ++token) {
       if (p_.removed(token, floors_[sequence])) continue;
       p_.prefetch(k, token, end);
       p_.prefetch(v, token, end);
-      p_.read_key(keys_ + key_count_ * dim_, k, token);
-      add_key(token, p_.bias(token), v[token]);
+      float* key = keys_ + key_count_ * key_stride_;
+      if constexpr (kPaired) {
+        pair_channels(key, k[token]);
+      } else {
+        p_.read_key(key, k, token);
+      }
+      const float* unpaired = p_.rope_k.data ? key : k[token];
+      squared_norm = std::max(squared_norm, dot(unpaired, unpaired, dim_));
+      value_sizes = max(value_sizes, add_value(v[token]));
+      const float bias = p_.bias(token);
+      highest_bias = std::max(highest_bias, bias);
+      lowest_bias = std::min(lowest_bias, bias);
+      tokens_[key_count_] = token;
+      bias_[key_count_++] = bias;
     }
-    static constexpr float kZeros[kMaxHeadDim] = {};
-    while (key_count_ % kTileRows) {
-      fill(keys_ + key_count_ * dim_, dim_, 0.0f);
-      add_key(end, -kInf, kZeros);
+    while (key_count_ % kKeyStep) {
+      fill(keys_ + key_count_ * key_stride_, words_, 0.0f);
+      add_value(kZeros);
+      tokens_[key_count_] = end;
+      bias_[key_count_++] = -kInf;
     }
+
+    // Without a window every query sees the key of the highest bias, and lower ones may underflow beside it.
+    key_norm_ = std::sqrt(squared_norm);
+    bias_size_ = std::max(std::abs(highest_bias), p_.windowed() ? std::abs(lowest_bias) : 0.0f);
+    const float value_size = max_lanes(value_sizes);
+    values_are_safe_ = value_size < kSafeValue && value_size > 1 / kSafeValue;
   }
 
-  int64_t pack_queries(const Span& span) {
-    const int64_t padded = round_up(span.end - span.begin, kTileCols);
-    queries_.clear(padded - kTileCols, padded);
-    outputs_.clear(0, padded);
-    fill(running_max_, padded, std::numeric_limits<float>::lowest());
-    fill(denominator_, padded, 0.0f);
+  // Gives the largest length of a scaled query.
+  float pack_queries(const Span& span) {
     const Rows q = p_.q.rows(span.sequence, span.head);
-    for (int64_t token = span.begin; token < span.end; ++token) {
-      float row[kMaxHeadDim];
-      p_.prefetch(q, token, span.end);
-      p_.read_query(row, q, token);
-      queries_.put(token - span.begin, row);
+    Vec squared_norms{};
+    for (int64_t first = span.begin; first < span.end; first += kLanes) {
+      const float* rows[kLanes];
+      for (int i = 0; i < kLanes; ++i) {
+        const int64_t token = first + i;
+        float* staged = staged_ + i * kMaxHeadDim;
+        rows[i] = token >= span.end ? kZeros : kPaired || p_.rope_q.data ? staged : q[token];
+        if (token + kLanes < span.end) p_.prefetch(q[token + kLanes]);
+        if (rows[i] != staged) continue;
+        if constexpr (kPaired) {
+          pair_channels(staged, q[token]);
+        } else {
+          p_.read_query(staged, q, token);
+        }
+      }
+      // Scaling a pair would round it, so its scores are scaled instead.
+      queries_.put(first - span.begin, rows, kPaired || p_.rope_q.data ? 1.0f : p_.score_scale());
+
+      const float* column = queries_.at(first - span.begin);
+      Vec sums[4] = {};
+      for (int64_t word = 0; word < words_; word += 4) {
+        KATOK_UNROLL
+        for (int i = 0; i < 4; ++i) {
+          const Vec x = load(column + (word + i) * kTileCols);
+          sums[i] = Math::multiply_add(sums[i], x, x);
+        }
+      }
+      squared_norms = max(squared_norms, (sums[0] + sums[1]) + (sums[2] + sums[3]));
     }
-    return padded;
+    return std::sqrt(max_lanes(squared_norms)) * (kPaired ? std::abs(p_.score_scale()) : 1.0f);
   }
 
   // How many packed keys come before `token`.
@@ -106,16 +194,16 @@ class Forward {
   // `band` is that of the panel's first query.
   Reach reach_of(const Band& band) const {
     const int64_t last = kTileCols - 1;
-    return {keys_before(band.lowest) / kTileRows * kTileRows, round_up(keys_before(band.highest + last + 1), kTileRows),
+    return {keys_before(band.lowest) / kKeyStep * kKeyStep, round_up(keys_before(band.highest + last + 1), kKeyStep),
             keys_before(band.lowest + last), keys_before(band.highest + 1)};
   }
 
   // Skips the keys that a panel cannot see, and masks only the blocks on the window's edges.
   void attend_in_window(const Span& span, int64_t padded) {
     const Band relative = p_.band(span.sequence);
-    const int64_t panels = padded / kTileCols;
-    Band bands[kQuerySpan / kTileCols];
-    Reach reaches[kQuerySpan / kTileCols];
+    const int64_t panels = ceil_div(padded, kTileCols);
+    Band bands[kLongestSpan / kTileCols];
+    Reach reaches[kLongestSpan / kTileCols];
     for (int64_t panel = 0; panel < panels; ++panel) {
       const int64_t first_query = span.begin + panel * kTileCols;
       bands[panel] = {first_query + relative.lowest, first_query + relative.highest};
@@ -125,69 +213,82 @@ class Forward {
     for (int64_t block = first_block; block < reaches[panels - 1].end; block += kKeyBlock) {
       for (int64_t panel = 0; panel < panels; ++panel) {
         const Reach& reach = reaches[panel];
+        const int64_t query = panel * kTileCols;
         const int64_t begin = std::max(block, reach.begin);
         const int64_t end = std::min(block + kKeyBlock, reach.end);
         if (begin >= end) continue;
-        if (reach.common_begin <= begin && end <= reach.common_end) {
-          attend<false>(panel * kTileCols, begin, end - begin);
-        } else {
-          attend<true>(panel * kTileCols, begin, end - begin, bands[panel]);
-        }
+        const bool whole = reach.common_begin <= begin && end <= reach.common_end;
+        attend({query, std::min<int64_t>(kTileCols, padded - query), begin, end - begin}, whole ? nullptr : &bands[panel]);
       }
     }
   }
 
-  // Folds `count` keys into the running softmax of one panel of queries. `band` is that of its first query.
-  template <bool kMasked>
-  __attribute__((noinline)) void attend(int64_t query, int64_t key, int64_t count, Band band = {}) {
-    const int64_t dim = dim_;
-    float* const scores = scores_;  // (count, kTileCols)
-    alignas(64) float new_max[kTileCols], rescale[kTileCols];
-    copy(new_max, running_max_ + query, kTileCols);
-
-    // The scores, and each query's maximum.
-    const float *keys = keys_ + key * dim, *bias = bias_ + key, *queries = queries_.at(query);
-    int64_t done = 0;  // channels whose products are in `scores`
-    const auto add_channels = [&](Tile<>& tile, int64_t j, int64_t channels) __attribute__((always_inline)) {
-      if (done == 0) {
-        tile.each([&](int row, int, Vec& sum) { sum = splat(bias[j + row]); });
-      } else {
-        tile.read(scores + j * kTileCols, kTileCols);
-      }
-      tile.multiply_add(keys + j * dim + done, dim, 1, queries + done * kTileCols, kTileCols, channels);
-    };
-    for (; dim - done >= kWideHead; done += kHeadPart) {
-      for (int64_t j = 0; j < count; j += kTileRows) {
-        Tile<> tile;
-        add_channels(tile, j, kHeadPart);
-        tile.write(scores + j * kTileCols, kTileCols);
-      }
+  // Folds some keys into the running softmax of one panel of queries. `band` is that of its first query.
+  __attribute__((noinline)) void attend(const Meeting& m, const Band* band = nullptr) {
+    alignas(64) float rescale[kTileCols];
+    const bool weighs_at_once = bounded_ && !band;
+    with_vecs(m.columns / kLanes, [&](auto vecs) { score<vecs.value>(m, weighs_at_once); });
+    if (band) mask_scores(m, *band);
+    if (weighs_at_once) {
+      fill(rescale, kTileCols, 1.0f);
+    } else {
+      weigh(m, rescale);
     }
-    for (int64_t j = 0; j < count; j += kTileRows) {
-      Tile<> tile;
-      add_channels(tile, j, dim - done);
-      if constexpr (kMasked) {
-        tile.each([&](int row, int column, Vec& sum) {
-          const int64_t token = tokens_[key + j + row];
-          const IntVec lanes = lane_numbers(LaneIndices{}) + column;
-          sum = within(lanes, token - band.highest, token - band.lowest, kTileCols) ? sum : splat(-kInf);
-        });
-      }
-      tile.write(scores + j * kTileCols, kTileCols);
+    if constexpr (kPaired) pair_weights(m);
+    with_vecs(m.columns / kLanes, [&](auto vecs) { add_values<vecs.value>(m, rescale); });
+  }
+
+  // Writes the scores, (count, kTileCols). With `weighs` it writes their exponentials, and adds up the denominator.
+  template <int Vecs>
+  __attribute__((noinline)) void score(const Meeting& m, bool weighs) {
+    const int64_t words = words_, stride = key_stride_;
+    const float *keys = keys_ + m.key * stride, *bias = bias_ + m.key, *queries = queries_.at(m.query);
+    float *scores = scores_, *denominator = denominator_ + m.query;
+    const float scale = p_.score_scale();
+    for_tile_rows(m.count, [&](int64_t j, auto height) __attribute__((always_inline)) {
+      Tile<Vecs, height.value, Math> tile;
+      tile.each([&](int row, int, Vec& sum) { sum = kPaired ? Vec{} : splat(bias[j + row]); });
+      tile.multiply_add(keys + j * stride, stride, 1, queries, kTileCols, words);
+      if constexpr (kPaired) tile.each([&](int row, int, Vec& sum) { sum = sum * scale + bias[j + row]; });
+      if (!weighs) return tile.write(scores + j * kTileCols, kTileCols);
       KATOK_UNROLL
-      for (int v = 0; v < kTileVecs; ++v) {
-        const Vec highest = max(max(tile.sums[0][v], tile.sums[1][v]), max(tile.sums[2][v], tile.sums[3][v]));
-        store(new_max + v * kLanes, max(highest, load(new_max + v * kLanes)));
+      for (int v = 0; v < Vecs; ++v) {
+        Vec total{};
+        KATOK_UNROLL
+        for (int row = 0; row < height.value; ++row) {
+          const Vec weight = exp2(tile.sums[row][v]);
+          store(scores + (j + row) * kTileCols + v * kLanes, weight);
+          total = row ? total + weight : weight;
+        }
+        store(denominator + v * kLanes, load(denominator + v * kLanes) + total);
+      }
+    });
+  }
+
+  void mask_scores(const Meeting& m, const Band& band) {
+    for (int64_t j = 0; j < m.count; ++j) {
+      const int64_t token = tokens_[m.key + j];
+      for (int column = 0; column < m.columns; column += kLanes) {
+        const IntVec lanes = lane_numbers(LaneIndices{}) + column;
+        float* at = scores_ + j * kTileCols + column;
+        store(at, within(lanes, token - band.highest, token - band.lowest, kTileCols) ? load(at) : splat(-kInf));
       }
     }
+  }
 
-    // The weights, in place of the scores, and their share of the denominator.
-    for (int column = 0; column < kTileCols; column += kLanes) {
-      const Vec highest = load(new_max + column);
-      const Vec shrink = exp2(load(running_max_ + query + column) - highest);
+  // Turns the scores into weights, in place. Gives the factor by which each query's earlier weights shrink.
+  void weigh(const Meeting& m, float* rescale) {
+    for (int column = 0; column < m.columns; column += kLanes) {
+      float *scores = scores_ + column, *running_max = running_max_ + m.query + column;
+      Vec highest = load(running_max);
+      for (int64_t j = 0; j < m.count && !bounded_; j += kTileRows) {
+        const float* at = scores + j * kTileCols;
+        const Vec upper = max(load(at), load(at + kTileCols));
+        highest = max(max(upper, max(load(at + 2 * kTileCols), load(at + 3 * kTileCols))), highest);
+      }
       Vec sum{};
-      for (int64_t j = 0; j < count; j += kTileRows) {
-        float* at = scores + j * kTileCols + column;
+      for (int64_t j = 0; j < m.count; j += kTileRows) {
+        float* at = scores + j * kTileCols;
         Vec weights[kTileRows];
         KATOK_UNROLL
         for (int row = 0; row < kTileRows; ++row) {
@@ -196,59 +297,100 @@ class Forward {
         }
         sum += (weights[0] + weights[1]) + (weights[2] + weights[3]);
       }
+      const Vec shrink = exp2(load(running_max) - highest);
+      float* denominator = denominator_ + m.query + column;
       store(rescale + column, shrink);
-      store(running_max_ + query + column, highest);
-      store(denominator_ + query + column, load(denominator_ + query + column) * shrink + sum);
+      store(running_max, highest);
+      store(denominator, load(denominator) * shrink + sum);
     }
+  }
 
-    // The weighted values, added to the rescaled outputs.
-    const float* values = value_column(key, 0);
-    float* outputs = outputs_.at(query);
-    for (int64_t d = 0; d < dim; d += kTileRows, outputs += kTileRows * kTileCols) {
-      Tile<> tile{};
-      tile.multiply_add(values + d * kKeyBlock, 1, kTileRows, scores, kTileCols, count);
+  // Rounds the weights to bfloat16, in place, with each two keys in one row.
+  void pair_weights(const Meeting& m) {
+    for (int64_t pair = 0; pair < m.count / 2; ++pair) {
+      for (int column = 0; column < m.columns; column += kLanes) {
+        const float* at = scores_ + 2 * pair * kTileCols + column;
+        const Vec both = pair_up(round_for_pairing(load(at)), round_for_pairing(load(at + kTileCols)));
+        store(scores_ + pair * kTileCols + column, both);
+      }
+    }
+  }
+
+  // Adds the weighted values to the rescaled outputs.
+  template <int Vecs>
+  __attribute__((noinline)) void add_values(const Meeting& m, const float* rescale) {
+    const int64_t stride = value_stride_, depth = m.count / Math::kPerWord;
+    const float *values = values_ + m.key / Math::kPerWord * stride, *weights = scores_;
+    float* outputs = outputs_.at(m.query);
+    for_tile_rows(dim_, [&](int64_t d, auto height) __attribute__((always_inline)) {
+      Tile<Vecs, height.value, Math> tile{};
+      tile.multiply_add(values + d, 1, stride, weights, kTileCols, depth);
       tile.each([&](int row, int column, Vec& sum) {
-        float* at = outputs + row * kTileCols + column;
+        float* at = outputs + (d + row) * kTileCols + column;
         store(at, load(at) * load(rescale + column) + sum);
       });
-    }
+    });
   }
 
   void write_outputs(const Span& span) {
     const Rows out = p_.out.rows(span.sequence, span.head);
-    for (int64_t token = span.begin; token < span.end; ++token) {
-      const int64_t i = token - span.begin;
-      const bool keyless = denominator_[i] == 0.0f;
-      const float inverse = keyless ? 0.0f : 1.0f / denominator_[i];
-      float row[kMaxHeadDim];
-      p_.prefetch(out, token, span.end);
-      outputs_.get(i, row);
-      copy_scaled(out[token], row, dim_, inverse);
-      const float lse = keyless ? 0.0f : running_max_[i] + std::log2(denominator_[i]);
-      p_.lse[span.head * p_.total_q + token] = lse;
-      p_.correction[span.head * p_.total_q + token] = keyless ? 0.0f : exp2(splat(lse - running_max_[i]))[0] * inverse;
+    float* const discarded = staged_ + kLanes * kMaxHeadDim;
+    for (int64_t first = span.begin; first < span.end; first += kLanes) {
+      const int64_t at = first - span.begin;
+      const First queries{static_cast<int>(std::min<int64_t>(kLanes, span.end - first))};
+      const Softmax softmax{load(running_max_ + at), load(denominator_ + at)};
+      float* rows[kLanes];
+      for (int i = 0; i < kLanes; ++i) {
+        rows[i] = i < queries.lanes ? out[first + i] : discarded;
+        if (first + i + kLanes < span.end) p_.prefetch(out[first + i + kLanes]);
+      }
+      outputs_.get(at, rows, softmax.inverse());
+      softmax.record(p_, span.head, first, queries);
+      if (kPaired && softmax.is_strained(queries)) strained_ = true;
     }
   }
 
   const Attention& p_;
   const std::vector<float>& floors_;
-  const int64_t dim_;
+  std::atomic<bool>& strained_;
+  const int64_t dim_, words_, key_stride_, value_stride_;
   Buffer keys_, values_, bias_;
   std::vector<int64_t> tokens_;  // of the packed keys
   Panels queries_, outputs_;
-  Buffer running_max_, denominator_, scores_;
-  int64_t sequence_ = -1, key_head_ = -1, key_count_ = 0;  // which keys are packed
+  Buffer running_max_, denominator_, scores_, staged_;
+
+  // Which keys are packed, and how large they are.
+  int64_t sequence_ = -1, key_head_ = -1, key_count_ = 0;
+  float key_norm_ = 0.0f, bias_size_ = 0.0f;
+  bool values_are_safe_ = false;
+  bool bounded_ = false;  // of the span under way
 };
+
+// False if some softmax was strained.
+template <class Math>
+bool attend_in_panels(const Attention& p, const std::vector<float>& floors) {
+  const int64_t capacity = round_up(p.longest(p.cu_k), 2 * kTileRows);
+  const int64_t limit = span_limit(p.head_dim);
+  const int64_t span = std::min(limit, round_up(p.longest(p.cu_q), kTileCols));
+  std::atomic<bool> strained{false};
+  run_spans<Forward<Math>>(split_heads(p.batch, p.heads, p.cu_q, limit), p, floors, capacity, span, strained);
+  return !strained;
+}
 
 }  // namespace
 
 KATOK_API int katok_attention_forward(const Attention* problem) {
   const Attention& p = *problem;
   return guarded([&] {
-    const int64_t capacity = round_up(p.longest(p.cu_k), kKeyBlock);
     const std::vector<float> floors = bias_floors(p);
-    run_spans<Forward>(split_heads(p.batch, p.heads, p.cu_q, kQuerySpan), p, floors, capacity);
+    const bool in_pairs = p.bfloat16 && p.head_dim % (2 * kTileRows) == 0 && !p.rope_q.data && !p.rope_k.data;
+    const bool done = p.longest(p.cu_q) <= kFewQueries ? attend_few_queries(p, floors)
+                                                       : in_pairs && attend_in_panels<BfloatPairs>(p, floors);
+    if (!done) attend_in_panels<Floats>(p, floors);
     p.zero_unowned(p.out, p.heads, p.cu_q, p.total_q);
+    const int64_t owned = p.cu_q[p.batch];
+    for (float* per_query : {p.lse, p.correction})
+      for (int64_t head = 0; head < p.heads; ++head) fill(per_query + head * p.total_q + owned, p.total_q - owned, 0.0f);
   });
 }
 

@@ -1,6 +1,8 @@
 // The register-blocked matrix product under every matmul.
 #pragma once
 
+#include <type_traits>
+
 #include "vec.h"
 
 namespace katok {
@@ -10,7 +12,39 @@ constexpr int kTileRows = 4;
 constexpr int kTileVecs = kLanes == 16 ? 4 : kLanes == 8 ? 3 : 2;
 constexpr int kTileCols = kTileVecs * kLanes;
 
-template <int Vecs = kTileVecs, int Height = kTileRows>
+// AVX-512 has registers for 24 sums. A taller tile reads a third less for the same arithmetic.
+constexpr int kTallRows = kLanes == 16 ? 6 : kTileRows;
+
+template <int N>
+using Constant = std::integral_constant<int, N>;
+
+// Calls body(first row, height) for tiles that cover `rows`, a multiple of kTileRows. The height is a Constant.
+template <class Body>
+KATOK_INLINE void for_tile_rows(int64_t rows, Body body) {
+  int64_t row = 0;
+  if constexpr (kTallRows != kTileRows) {
+    for (const int64_t tall = rows - rows % (2 * kTallRows); row < tall; row += kTallRows) body(row, Constant<kTallRows>{});
+  }
+  for (; row < rows; row += kTileRows) body(row, Constant<kTileRows>{});
+}
+
+// Calls body(vecs), with a count from 1 to kTileVecs as a Constant.
+template <int Most = kTileVecs, class Body>
+KATOK_INLINE void with_vecs(int64_t vecs, Body body) {
+  if constexpr (Most > 1) {
+    if (vecs < Most) return with_vecs<Most - 1>(vecs, body);
+  }
+  body(Constant<Most>{});
+}
+
+// The arithmetic of a Tile on plain floats.
+struct Floats {
+  static constexpr int kPerWord = 1;
+  KATOK_INLINE static Vec broadcast(const float* word) { return splat(*word); }
+  KATOK_INLINE static Vec multiply_add(Vec sum, Vec a, Vec b) { return sum + a * b; }
+};
+
+template <int Vecs = kTileVecs, int Height = kTileRows, class Math = Floats>
 struct Tile {
   Vec sums[Height][Vecs];
 
@@ -44,9 +78,9 @@ struct Tile {
         for (int v = 0; v < Vecs; ++v) operand[v] = load(b + v * kLanes);
         KATOK_UNROLL
         for (int row = 0; row < Height; ++row) {
-          const Vec factor = splat(a[row * a_row]);
+          const Vec factor = Math::broadcast(a + row * a_row);
           KATOK_UNROLL
-          for (int v = 0; v < Vecs; ++v) sums[row][v] += factor * operand[v];
+          for (int v = 0; v < Vecs; ++v) sums[row][v] = Math::multiply_add(sums[row][v], factor, operand[v]);
         }
       }
     } while (depth -= 4);

@@ -98,6 +98,7 @@ KATOK_INLINE Vec max(Vec a, Vec b) {
   return a > b ? a : b;
 #endif
 }
+KATOK_INLINE Vec abs(Vec x) { return (Vec)((BitsVec)x & 0x7fffffffu); }
 KATOK_INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
 
 // Lane i of the result is lane ((i & And) ^ Xor) of x.
@@ -174,8 +175,40 @@ KATOK_INLINE float sum_lanes(Vec x) {
   }
 }
 
-// 2^x for x <= 128, to about 2e-7; exactly 0 from -127 down and exactly 1 at 0.
+template <int Step = kLanes / 2>
+KATOK_INLINE float max_lanes(Vec x) {
+  if constexpr (Step == 0) {
+    return x[0];
+  } else {
+    return max_lanes<Step / 2>(max(x, permute<~0, Step>(x, LaneIndices{})));
+  }
+}
+
+// Lane i of the result is the sum of the lanes of x[i]. `x` is used up.
+KATOK_INLINE Vec sum_each(Vec (&x)[kLanes]) {
+  KATOK_UNROLL
+  for (int count = kLanes / 2; count; count /= 2) {
+    KATOK_UNROLL
+    for (int i = 0; i < count; ++i) {
+      const auto [even, odd] = split_pairs(x[2 * i], x[2 * i + 1]);
+      x[i] = even + odd;
+    }
+  }
+  return x[0];
+}
+
+// 2^x for x <= 128, to about 2e-7; exactly 1 at 0, and below -126 either 0 or denormal.
 KATOK_INLINE Vec exp2(Vec x) {
+#if KATOK_LANES == 16 && defined(__AVX512DQ__)
+  const Vec f = _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);  // x - floor(x), and 0 for -inf
+  // A minimax fit of 2^f on [0, 1].
+  Vec p = f * 1.867130496e-3f + 9.017029415e-3f;
+  p = p * f + 5.579991376e-2f;
+  p = p * f + 2.401644500e-1f;
+  p = p * f + 6.931513118e-1f;
+  p = p * f + 1.0f;
+  return _mm512_scalef_ps(p, x);
+#else
   // Adding 1.5 * 2^23 rounds to an integer, and leaves the biased exponent in the low bits.
   constexpr float kRounder = 12582912.0f + 127.0f;
   x = max(splat(-127.0f), x);
@@ -188,6 +221,20 @@ KATOK_INLINE Vec exp2(Vec x) {
   p = p * f + 6.931469776e-1f;
   p = p * f + 1.0f;
   return p * (Vec)((BitsVec)rounded << 23);
+#endif
+}
+
+// log2(x) for normal x > 0, to about 1e-7; exactly 0 at 1, and NaN for NaN.
+KATOK_INLINE Vec log2(Vec x) {
+  // x = 2^exponent * m, with m in [sqrt(1/2), sqrt(2)).
+  constexpr int32_t kRootOfHalf = 0x3f3504f3;
+  const IntVec exponent = ((IntVec)x - kRootOfHalf) >> 23;
+  const Vec m = (Vec)((BitsVec)x - ((BitsVec)exponent << 23));
+  // ln(m) = 2 atanh(s).
+  const Vec s = (m - 1.0f) / (m + 1.0f), t = s * s;
+  const Vec series = 1.0f + t * (1.0f / 3 + t * (1.0f / 5 + t * (1.0f / 7 + t * (1.0f / 9))));
+  const Vec result = __builtin_convertvector(exponent, Vec) + 2 * kLog2e * s * series;
+  return x == x ? result : x;
 }
 
 KATOK_INLINE Vec exp(Vec x) { return exp2(min(splat(128.0f), x * kLog2e)); }

@@ -107,8 +107,18 @@ def argument(value: Any) -> Any:
 
 def call(kernel: str, *arguments: Any) -> None:
     """Runs a CPU kernel."""
-    if getattr(load(f"cpu_{isa()}"), f"katok_{kernel}")(*map(argument, arguments)):
+    call_with_bytes(kernel, *map(argument, arguments))
+
+
+def call_with_bytes(kernel: str, *arguments: Any) -> None:
+    """As `call`, for arguments that need no conversion: packed structures, or ctypes' own."""
+    if getattr(load(f"cpu_{isa()}"), f"katok_{kernel}")(*arguments):
         raise torch.OutOfMemoryError(f"{kernel} could not allocate its scratch memory")
+
+
+def multiplies_bfloat16() -> bool:
+    """Whether attention multiplies pairs of bfloat16. Only the AVX-512 build has the instruction."""
+    return isa() == "avx512" and bool(torch.cpu.get_capabilities().get("avx512_bf16"))
 
 
 def output(like: Tensor, shape: Sequence[int]) -> Tensor:
