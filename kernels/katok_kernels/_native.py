@@ -116,11 +116,6 @@ def call_with_bytes(kernel: str, *arguments: Any) -> None:
         raise torch.OutOfMemoryError(f"{kernel} could not allocate its scratch memory")
 
 
-def multiplies_bfloat16() -> bool:
-    """Whether attention multiplies pairs of bfloat16. Only the AVX-512 build has the instruction."""
-    return isa() == "avx512" and bool(torch.cpu.get_capabilities().get("avx512_bf16"))
-
-
 def output(like: Tensor, shape: Sequence[int]) -> Tensor:
     """An uninitialised CPU tensor of `like`'s dtype, for a kernel to fill."""
     fresh = like.new_empty(shape)

@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._native import call_with_bytes, multiplies_bfloat16, output
+from .. import _chip
+from .._native import call_with_bytes, isa, output
 from ._problem import Forward, Problem, per_head_zeros, tokens
 
 _CHANNEL_STEP = 4  # kTileRows in csrc/cpu/tile.h
@@ -15,6 +16,11 @@ _CHANNEL_STEP = 4  # kTileRows in csrc/cpu/tile.h
 _BATCH = "P3q"
 _PROBLEM = struct.Struct(4 * _BATCH + "3P" + 2 * "P2q" + 2 * "Pq" + "10qf0q")
 _GRADIENTS = struct.Struct(4 * _BATCH + "2P")
+
+
+def _multiplies_bfloat16() -> bool:
+    """Whether the forward pass multiplies pairs of bfloat16. Builds other than AVX-512's would only emulate that."""
+    return _chip.has("avx512_bf16") and isa() == "avx512"
 
 
 def _batch(x: Tensor) -> tuple[int, int, int, int]:
@@ -61,7 +67,7 @@ def _problem(
         _address(p.cu_seqlens_q), p.max_seqlen_q, _address(p.cu_seqlens_k), p.max_seqlen_k,
         p.sequences, heads, key_shape[-2], key_shape[-1], total_q, tokens(k), torch.get_num_threads(),
         p.left, p.right,
-        p.q.dtype is torch.bfloat16 and multiplies_bfloat16(),
+        p.q.dtype is torch.bfloat16 and _multiplies_bfloat16(),
         p.scale,
     )  # fmt: skip
 

@@ -9,7 +9,7 @@ from .._backends import COMMON, OUTSIDE, choose
 from .._checks import check_layout, check_offset_values, check_offsets, check_tensor
 from .._precision import autocast_dtype, widen
 from ..rope._op import checked_table, rope3d
-from . import _external, _fused, _reference
+from . import _amx, _external, _fused, _reference
 from ._problem import NO_LIMIT, NO_WINDOW, Problem
 
 Rope = Tensor | tuple[Tensor | None, Tensor | None] | None
@@ -232,6 +232,7 @@ def _attend(
     given: Problem, return_lse: bool, backend: str | None
 ) -> Tensor | tuple[Tensor, Tensor]:
     """`given` still holds the caller's own bias and tables."""
+    automatic = backend is None
     backend = choose(backend, given.q, BACKENDS)
     p = given
     if p.key_bias is not None:
@@ -241,7 +242,10 @@ def _attend(
         k, rope_k = _rotate_or_defer(p.k, p.rope_k, backend)
         p = p._replace(q=q, k=k, rope_q=rope_q, rope_k=rope_k)
 
-    if backend in ("cpu", "triton"):  # their op checks the offsets, in compiled graphs too
+    on_amx = automatic and backend == "cpu" and not return_lse and _amx.is_better(p)
+    if (
+        backend in ("cpu", "triton") and not on_amx
+    ):  # their op checks the offsets, in compiled graphs too
         result = _fused.attend(p, backend)
         if not return_lse:
             return result.out
@@ -255,6 +259,8 @@ def _attend(
     ):
         check_offset_values("cu_seqlens_q", p.cu_seqlens_q, len(p.q), p.max_seqlen_q)
         check_offset_values("cu_seqlens_k", p.cu_seqlens_k, len(p.k), p.max_seqlen_k)
+    if on_amx:
+        return _amx.attend(p)
     if backend == "reference":
         out, lse_by_token = _reference.attend(p, return_lse)
         return out if lse_by_token is None else (out, lse_by_token.transpose(-1, -2).contiguous())

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .. import _native
+from .. import _chip, _native
 from .._backends import choose
 from .._library import constant_when_compiled
 from . import _reasons
@@ -27,15 +27,6 @@ def _processor() -> str:
     """The instruction set in use; or "amd" where that is AVX-512, which the MKL in PyTorch leaves unused there."""
     isa = _native.isa()
     return "amd" if isa == "avx512" and _native.load("cpu_portable").katok_is_amd() else isa
-
-
-@constant_when_compiled
-def _has_matrix_instructions(dtype: torch.dtype) -> bool:
-    features = {
-        torch.bfloat16: ("amx_bf16", "avx512_bf16"),
-        torch.float16: ("amx_fp16", "avx512_fp16"),
-    }
-    return any(torch.cpu.get_capabilities().get(feature) for feature in features.get(dtype, ()))
 
 
 @constant_when_compiled
@@ -74,7 +65,7 @@ def reason_to_pass_on(
         return None
     if _processor() == "portable":
         return _reasons.DEVICE
-    if _has_matrix_instructions(q.dtype):
+    if q.dtype != torch.float32 and not _chip.lacks_arithmetic(q.dtype):
         return _reasons.DTYPE_SPEED
     return (
         None
