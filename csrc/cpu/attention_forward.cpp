@@ -4,18 +4,11 @@
 #include "bfloat16.h"
 #include "panels.h"
 
-#ifndef KB
-#define KB 72
-#endif
-#ifndef SPANB
-#define SPANB 192
-#endif
-
 namespace katok {
 namespace {
 
-constexpr int64_t kKeyBlock = KB;               // its scores stay in L1
-constexpr int64_t kSpanBytes = SPANB << 10;     // a span's queries and outputs stay in L2
+constexpr int64_t kKeyBlock = 72;          // its scores stay in L1
+constexpr int64_t kSpanBytes = 384 << 10;  // a span's queries and outputs stay in L2
 constexpr int64_t kLongestSpan = 576;
 static_assert(kLongestSpan % kTileCols == 0 && kKeyBlock % (2 * kTileRows) == 0);
 
