@@ -118,7 +118,7 @@ def call_with_bytes(kernel: str, *arguments: Any) -> None:
 
 def output(like: Tensor, shape: Sequence[int]) -> Tensor:
     """An uninitialised CPU tensor of `like`'s dtype, for a kernel to fill."""
-    fresh = like.new_empty(shape)
+    fresh = like.new_empty(*shape)  # PyTorch reads bare sizes some microseconds sooner than a tuple
     if fresh.nbytes >= _HUGE_BYTES:
         call("advise_huge_pages", fresh, fresh.nbytes)
     return fresh

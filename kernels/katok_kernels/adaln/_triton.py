@@ -203,8 +203,8 @@ def add_norm_forward(
     x: Tensor, update: Tensor | None, gate: Tensor | None, shift: Tensor | None, scale: Tensor | None,
     cu_seqlens: Tensor | None, eps: float, dtype: torch.dtype,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
-    stream = x.new_empty(0 if update is None else x.shape)
-    normed = x.new_empty(x.shape, dtype=dtype)
+    stream = x.new_empty(0) if update is None else x.new_empty(*x.shape)
+    normed = x.new_empty(*x.shape, dtype=dtype)
     _Plan(x, cu_seqlens, _ROWS_A_MODULATION).run(
         add_norm_forward_kernel, x.contiguous(), contiguous(update), *_factor(gate), *_factor(shift), *_factor(scale),
         None if update is None else stream, normed, float(eps),
@@ -217,7 +217,7 @@ def add_norm_backward(
     scale: Tensor | None, cu_seqlens: Tensor | None, eps: float, update_dtype: torch.dtype | None,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     plan = _Plan(stream, cu_seqlens, _ROWS_A_SUM)
-    d_x = stream.new_empty(stream.shape)
+    d_x = stream.new_empty(*stream.shape)
     d_update = stream.new_empty(0 if update_dtype is None else stream.shape, dtype=update_dtype)
     shares = None if scale is None else plan.shares(2 if gate is None else 3, stream)
     plan.run(
@@ -230,7 +230,7 @@ def add_norm_backward(
 
 
 def residual_forward(x: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor) -> Tensor:
-    out = x.new_empty(x.shape)
+    out = x.new_empty(*x.shape)
     plan = _Plan(x, cu_seqlens, _ROWS_A_MODULATION)
     plan.run(residual_forward_kernel, x.contiguous(), y.contiguous(), *_factor(gate), out)
     return out
@@ -240,7 +240,7 @@ def residual_backward(
     d_out: Tensor, y: Tensor, gate: Tensor, cu_seqlens: Tensor
 ) -> tuple[Tensor, Tensor]:
     plan = _Plan(y, cu_seqlens, _ROWS_A_SUM)
-    d_y = y.new_empty(y.shape)
+    d_y = y.new_empty(*y.shape)
     shares = plan.shares(1, y)
     plan.run(
         residual_backward_kernel, d_out.contiguous(), y.contiguous(), *_factor(gate), d_y, shares

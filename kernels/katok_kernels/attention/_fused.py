@@ -18,7 +18,7 @@ _LN2 = math.log(2)
 
 
 def attend(problem: Problem, backend: str) -> Forward:
-    return Forward(*_forward(*problem, backend))
+    return Forward._make(_forward(*problem, backend))
 
 
 def natural_lse(result: Forward) -> Tensor:
@@ -32,15 +32,10 @@ def natural_lse(result: Forward) -> Tensor:
     return torch.where(result.correction == 0, -torch.inf, lse)
 
 
-def _problem(
-    q: Tensor, k: Tensor, v: Tensor, key_bias: Tensor | None, rope_q: Tensor | None, rope_k: Tensor | None,
-    cu_q: Tensor | None, cu_k: Tensor | None, *settings: Any,
-) -> Problem:  # fmt: skip
-    """The op's arguments, in the layout that the kernels read."""
-    return Problem(
-        q, k, v, contiguous(key_bias), contiguous(rope_q), contiguous(rope_k), contiguous(cu_q), contiguous(cu_k),
-        *settings,
-    )  # fmt: skip
+def _problem(*fields: Any) -> Problem:
+    """The op's arguments, in the layout that the kernels read. q, k and v may be any views."""
+    small = [x if x is None else x.contiguous() for x in fields[_BIAS:_TENSOR_FIELDS]]
+    return Problem._make((*fields[:_BIAS], *small, *fields[_TENSOR_FIELDS:]))
 
 
 def _check_offsets(p: Problem) -> None:

@@ -169,9 +169,9 @@ def _checked(
             raise ValueError(f"key_bias must be floating point or bool, not {key_bias.dtype}")
     if (dtype := autocast_dtype(q)) is not None:
         return q.to(dtype), k.to(dtype), v.to(dtype)
-    for name, x in (("k", k), ("v", v)):
-        if x.dtype != q.dtype:
-            raise ValueError(f"{name} must have q's dtype {q.dtype}, not {x.dtype}")
+    if not q.dtype == k.dtype == v.dtype:
+        name, x = ("k", k) if k.dtype != q.dtype else ("v", v)
+        raise ValueError(f"{name} must have q's dtype {q.dtype}, not {x.dtype}")
     return q, k, v
 
 

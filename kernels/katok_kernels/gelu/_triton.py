@@ -31,7 +31,7 @@ def gelu_kernel(X, stride, D_OUT, OUT, CHANNELS: tl.constexpr, BLOCK: tl.constex
 
 
 def _run(x: Tensor, d_out: Tensor | None) -> Tensor:
-    out = x.new_empty(x.shape)
+    out = x.new_empty(*x.shape)
     x = as_rows(x)
     rows, channels = x.shape
     programs = rows * blocks_of(channels, _BLOCK)

@@ -179,7 +179,7 @@ def forward(
     x: Tensor, table: Tensor | None, weight: Tensor | None, eps: float, interleaved: bool = True
 ) -> Tensor:
     plan = _Plan(x)
-    out = x.new_empty(x.shape)
+    out = x.new_empty(*x.shape)
     plan.run(rope_forward, (*plan.inputs, weight, out, None, None, None), table, eps, interleaved)
     return out
 
@@ -193,7 +193,7 @@ def backward(
     interleaved: bool = True,
 ) -> tuple[Tensor, Tensor]:
     plan = _Plan(x)
-    d_x = x.new_empty(x.shape)
+    d_x = x.new_empty(*x.shape)
     shares = None if weight is None else plan.shares()
     tensors = (*plan.inputs, weight, d_out.contiguous(), d_x, None, None, None, None, shares)
     plan.run(rope_backward, tensors, table, eps, interleaved)
@@ -205,8 +205,8 @@ def pair_forward(
 ) -> tuple[Tensor, Tensor]:
     plan = _Plan(*pair)
     q, k = plan.inputs
-    q_out = q.new_empty(pair[0].shape)
-    k_out = q.new_empty(pair[0].shape)
+    q_out = q.new_empty(*pair[0].shape)
+    k_out = q.new_empty(*pair[0].shape)
     plan.run(rope_forward, (q, weights[0], q_out, k, weights[1], k_out), table, eps, True)
     return q_out, k_out
 
@@ -220,8 +220,8 @@ def pair_backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     plan = _Plan(*pair)
     q, k = plan.inputs
-    d_q = q.new_empty(pair[0].shape)
-    d_k = q.new_empty(pair[0].shape)
+    d_q = q.new_empty(*pair[0].shape)
+    d_k = q.new_empty(*pair[0].shape)
     shares = plan.shares(2)
     of_q = (q, weights[0], d_pair[0].contiguous(), d_q)
     of_k = (k, weights[1], d_pair[1].contiguous(), d_k)
