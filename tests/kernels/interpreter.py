@@ -14,6 +14,8 @@ from triton.runtime.interpreter import InterpreterBuilder, ReduceOps, ScanOps, T
 
 from katok_kernels import _backends
 
+_TILE_DEPTH = 16
+
 
 def _is_bfloat16(x):
     return isinstance(x, TensorHandle) and x.dtype.scalar == tl.bfloat16
@@ -53,23 +55,40 @@ def _refusing_bfloat16(operation):
 
 def _compute_bfloat16(patch):
     cast = InterpreterBuilder.cast_impl
-    dot = InterpreterBuilder.create_dot
 
     def mended_cast(builder, x, dtype):
         if dtype.scalar == tl.bfloat16:
             return _rounded(_widened(x).data)
         return cast(builder, _widened(x), dtype)
 
-    def mended_dot(builder, a, b, *rest):
-        return dot(builder, _widened(a), _widened(b), *rest)
-
     patch.setattr(InterpreterBuilder, "cast_impl", mended_cast)
-    patch.setattr(InterpreterBuilder, "create_dot", mended_dot)
     patch.setattr(InterpreterBuilder, "get_bf16", lambda _, x: _rounded([x]), raising=False)
     for name in ("unary_op", "binary_op", "create_fma"):
         patch.setattr(InterpreterBuilder, name, _in_float32(getattr(InterpreterBuilder, name)))
     patch.setattr(ReduceOps, "sum", _refusing_bfloat16(ReduceOps.sum))
     patch.setattr(ScanOps, "cumsum", _refusing_bfloat16(ScanOps.cumsum))
+
+
+def _round_as_a_gpu_does(patch):
+    """A multiply-add rounds once, and a product adds up one tensor-core tile at a time, whatever the block's size."""
+    plain_dot = InterpreterBuilder.create_dot
+
+    def fma(builder, x, y, z):
+        exact = x.data.astype(np.float64) * y.data + z.data
+        return TensorHandle(exact.astype(z.data.dtype), z.dtype.scalar)
+
+    def dot(builder, a, b, total, *options):
+        if a.dtype.scalar not in (tl.float16, tl.bfloat16):
+            return plain_dot(builder, a, b, total, *options)
+        left, right = (_widened(x).data.astype(np.float64) for x in (a, b))
+        sums = total.data
+        for start in range(0, left.shape[-1], _TILE_DEPTH):
+            depth = slice(start, start + _TILE_DEPTH)
+            sums = (sums + left[..., depth] @ right[..., depth, :]).astype(total.data.dtype)
+        return TensorHandle(sums, total.dtype.scalar)
+
+    patch.setattr(InterpreterBuilder, "create_fma", fma)
+    patch.setattr(InterpreterBuilder, "create_dot", dot)
 
 
 def _accept_bfloat16(patch):
@@ -109,6 +128,7 @@ def _skip_idle_work(patch):
 
 def mend(patch):
     """Until `patch`, a MonkeyPatch, is undone, the Triton back end takes bfloat16 under the interpreter."""
+    _round_as_a_gpu_does(patch)
     _compute_bfloat16(patch)
     _accept_bfloat16(patch)
     _skip_idle_work(patch)

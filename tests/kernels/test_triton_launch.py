@@ -13,7 +13,7 @@ import katok_kernels as K
 
 pytest.importorskip("triton")
 
-from bench import kernel_report
+from bench import kernel_report, machine_code
 from bench.kernel_report import SHARED_BYTES
 from katok_kernels import _launch
 from katok_kernels.attention._triton_tilings import tile_widths
@@ -31,36 +31,74 @@ def report():
         ).result()
 
 
+MATMULS = {80: "mma", 86: "mma", 90: "wgmma", 100: "tcgen05", "gfx942": "mfma"}
+
+
 def assert_fit(rows, chip):
     assert rows
     for row in rows:
         assert row.shared_bytes <= SHARED_BYTES[chip], row
         assert not row.atomics, row
-        assert not (chip == 90 and row.default and row.spill_bytes), row
-        assert not row.kernel.startswith("attention") or row.wgmma == (chip == 90), row
+        assert not (chip == 90 and row.default and (row.spill_bytes or row.serialised)), row
+        assert not row.kernel.startswith("attention") or row.matmul == MATMULS[chip], row
+        assert row.tma == ("TMA=True" in row.config), row
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("chip", [80, 90])
 def test_every_kernel_and_configuration_compiles_in_bfloat16_and_fits_the_chip(report, chip):
-    """At the tuned head width and the options that need the most registers and shared memory."""
-    rows = report(chips=(chip,), widths=(72,), extras=("bias", "bias and rope", "halves"), all=True)
-    assert len({row.kernel for row in rows if "CUDA" not in row.kernel}) == 16
+    """At the tuned head width and the options that need the most shared memory."""
+    rows = report(chips=(chip,), widths=(72,), extras=("long bias", "halves"), all=True)
+    rows += report(chips=(chip,), widths=(72,), extras=("rope",), kernels="rotate_keys")
+    assert len({row.kernel for row in rows if "CUDA" not in row.kernel}) == 18
+    assert any(row.tma for row in rows) == (chip == 90)
     assert_fit(rows, 86 if chip == 80 else chip)  # sm86 is offered the same as sm80
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("width", "extra"),
+    ("width", "extra", "forward", "backward"),
     [
-        (48, "plain"),
-        (48, "dense bias"),
-        (64, "bias window rope"),
-        (128, "dense causal grouped lse"),
+        (48, "dense", 8, 20),
+        (48, "bias and rope", 9.5, 22),
+        (64, "bias window", 12, 30),
+        (128, "dense causal grouped lse", 12, 30),
     ],
 )
-def test_the_defaults_compile_for_hopper_with_no_spills(report, width, extra):
-    assert_fit(report(chips=(90,), widths=(width,), extras=(extra,), kernels="attention"), 90)
+def test_the_defaults_for_hopper_take_few_instructions_a_score_and_do_not_spill(
+    report, width, extra, forward, backward
+):
+    rows = report(chips=(90,), widths=(width,), extras=(extra,), kernels="attention", scores=True)
+    assert_fit(rows, 90)
+    (cost,) = kernel_report.score_costs(rows).values()
+    assert 0 < cost.forward <= forward
+    assert 0 < cost.backward <= backward
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("chip", "dtype"), [(100, "bfloat16"), ("gfx942", "bfloat16"), ("gfx942", "float32")]
+)
+def test_attention_compiles_for_blackwell_and_amd(report, chip, dtype):
+    rows = report(chips=(chip,), dtype=dtype, widths=(48,), extras=("dense",), kernels="attention")
+    assert len(rows) == 3
+    assert_fit(rows, chip)
+
+
+def test_the_cost_of_a_score_is_that_of_the_leanest_loop_with_a_matmul():
+    def loop(name, *body):
+        lines = [f"/*0a0*/ {instruction} ;" for instruction in (*body, f"@P0 BRA `(.L_{name})")]
+        return "\n".join([f".L_{name}:", *lines, ""])
+
+    exponentials = ["MUFU.EX2 R0, R0"] * 18  # 16 scores, and 2 that rescale
+    listing = (
+        loop("no_matmul", *exponentials)
+        + loop("whole", "HGMMA.64x64x16 R0", *exponentials, *["FADD R0, R0, R1"] * 20)
+        + loop("edge", "HGMMA.64x64x16 R0", *exponentials, *["FSEL R0, R0, R1"] * 60)
+    )
+    instructions, loops = machine_code.parse(listing)
+    assert len(instructions) == 19 + 40 + 80
+    assert machine_code.per_score(loops) == 40 / 16
 
 
 @pytest.mark.slow

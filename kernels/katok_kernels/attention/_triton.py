@@ -26,20 +26,26 @@ class _Heads(NamedTuple):
     gaps: tuple[int, int]  # see `find_head`
 
 
+@functools.lru_cache(maxsize=256)
+def _layout(
+    shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int
+) -> tuple[int, tuple[int, int]] | None:
+    """The stride and gaps of a view, or None where the kernels need a copy."""
+    *batch, length, heads, head_dim = shape
+    if strides[-1] != 1 and head_dim > 1:
+        return None
+    stride = strides[-3] if length > 1 else heads * head_dim
+    sequence_gap = 0
+    if batch and batch[0] > 1:
+        if length > 1 and 0 < strides[0] < stride:  # each batch size would compile anew
+            return None
+        sequence_gap = strides[0] - length * stride
+    return stride, (sequence_gap * itemsize, strides[-2] * itemsize)
+
+
 def _heads(x: Tensor) -> _Heads:
-    """A view is read where it lies, unless its channels have gaps, or its token stride grows with the batch."""
-    strides = x.stride()
-    shape = x.shape
-    dense = len(shape) == 4
-    batched = dense and shape[0] > 1
-    stride = strides[-3] if shape[-3] > 1 else shape[-2] * shape[-1]
-    if (strides[-1] != 1 and shape[-1] > 1) or (
-        batched and shape[1] > 1 and 0 < strides[0] < stride
-    ):
-        return _heads(x.contiguous())
-    itemsize = x.element_size()
-    sequence_gap = strides[0] - shape[1] * stride if batched else 0
-    return _Heads(x, stride, (sequence_gap * itemsize, strides[-2] * itemsize))
+    layout = _layout(x.shape, x.stride(), x.element_size())
+    return _heads(x.contiguous()) if layout is None else _Heads(x, *layout)
 
 
 def _is_aligned(x: _Heads) -> bool:
@@ -78,12 +84,12 @@ class _Launcher:
     def __init__(self, p: Problem) -> None:
         self.problem = p
         self.sequences = p.sequences
-        self.heads, self.head_dim = p.q.shape[-2:]
+        *_, self.heads, self.head_dim = p.q.shape
         self.key_heads = p.k.shape[-2]
         self.total_q = tokens(p.q)
         self.total_k = tokens(p.k)
-        self.max_q = min(p.max_seqlen_q, self.total_q)
-        self.max_k = min(p.max_seqlen_k, self.total_k)
+        self.max_q = min(int(p.max_seqlen_q), self.total_q)
+        self.max_k = min(int(p.max_seqlen_k), self.total_k)
         self.has_work = min(self.sequences, self.heads, self.max_q, self.max_k) > 0
         if not self.has_work:
             return
@@ -99,13 +105,13 @@ class _Launcher:
         live = key_bias.new_empty(self.sequences, 2, dtype=torch.int32)
         launch(
             prepare_key_bias, self.sequences, key_bias, p.cu_seqlens_k, self.total_k, self.max_k, bias, live,
-            WINDOWED=p.windowed, BLOCK_N=_BIAS_BLOCK,
+            WINDOWED=bool(p.windowed), BLOCK_N=_BIAS_BLOCK,
         )  # fmt: skip
         return bias, live
 
     def _side(self, keys: int) -> int | None:
         """A side of the window, cut to where it cannot overflow an index."""
-        return None if keys == NO_LIMIT else min(keys, max(self.max_q, self.max_k))
+        return None if keys == NO_LIMIT else min(int(keys), max(self.max_q, self.max_k))
 
     def run(self, kernel: Any, q: _Heads, d_out: _Heads | None, *tensors: Tensor | None) -> None:
         p, k, v = self.problem, self.k, self.v
@@ -123,20 +129,24 @@ class _Launcher:
             incoming = (d_out.values, d_out.gaps)
         itemsize = q.values.element_size()
         biased = self.bias is not None
+        group = self.heads // self.key_heads
         aligned = long and all(map(_is_aligned, visited))
+        choices = offer(
+            kernel, self.head_dim, itemsize, long, biased, pairs > 0, group > 1, p.windowed, aligned
+        )
         (with_scratch_memory(launch) if aligned else launch)(
             kernel,
             lambda settings: blocks_of(rows, settings[block]) * heads * self.sequences,
             q.values, k.values, v.values, q.gaps, k.gaps, v.gaps, self.bias, self.live, p.cu_seqlens_q, p.cu_seqlens_k,
-            self.total_q, self.total_k, self.max_q, self.max_k, self._side(p.left), self._side(p.right), p.scale,
-            table, table_rows, *incoming, *tensors,
-            offer=offer(kernel, self.head_dim, itemsize, long, biased, p.windowed, aligned),
+            self.total_q, self.total_k, self.max_q, self.max_k, self._side(p.left), self._side(p.right),
+            float(p.scale), table, table_rows, *incoming, *tensors,
+            offer=choices,
             STRIDES=strides,
             HEADS=self.heads,
-            GROUP=self.heads // self.key_heads,
+            GROUP=group,
             SHAPE=_head_shape(self.head_dim),
             PAIRS=pairs,
-            FOLDED=not biased and itemsize == 2 and p.scale > 0,
+            FOLDED=not biased and itemsize == 2 and float(p.scale) > 0,
         )  # fmt: skip
 
 
@@ -145,9 +155,9 @@ def forward(p: Problem) -> Forward:
     if not launcher.has_work:
         return Forward(p.q.new_zeros(p.q.shape), per_head_zeros(p.q), per_head_zeros(p.q))
     q = _heads(p.q)
-    out = q.values.new_empty(p.q.shape)
+    out = p.q.new_empty(*p.q.shape)
     lse = out.new_empty(launcher.heads, launcher.total_q, dtype=torch.float32)
-    correction = lse.new_empty(lse.shape)
+    correction = lse.new_empty(launcher.heads, launcher.total_q)
     launcher.run(attention_forward, q, None, out, lse, correction)
     return Forward(out, lse, correction)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import triton
 
 from .._launch import power_of_two
-from .._tuning import BLACKWELL, HOPPER, Configs, Offer
+from .._tuning import AMD, BLACKWELL, HOPPER, Configs, Offer
 from ._triton_kernels import attention_backward_keys, attention_backward_queries, attention_forward
 
 LONG = 1024  # from this many rows to step through, a sequence tunes apart from the short ones
@@ -32,6 +32,8 @@ class Case(NamedTuple):
     itemsize: int
     long: bool
     biased: bool
+    rotated: bool
+    grouped: bool
     windowed: bool
     aligned: bool  # TMA can load the rows that the kernel steps through
 
@@ -60,35 +62,44 @@ def _small_tilings(kernel: Any, case: Case, stages: int) -> list[_Tiling]:
     return [_Tiling(128, step, 8, stages, split=False), _Tiling(64, step, 4, stages, split=False)]
 
 
-def _hopper_tilings(kernel: Any, case: Case) -> list[_Tiling]:
-    """A large tiling, in which a thread takes twice the scores in a step, leads wherever it does not spill."""
+def _has_spare_registers(case: Case) -> bool:
+    if case.windowed or (case.biased and case.grouped):
+        return False
+    return case.head_dim <= (48 if case.biased or case.rotated else 64)
+
+
+def _large_tilings(kernel: Any, case: Case, chip: int) -> list[_Tiling]:
+    """In the larger of the two, a thread takes twice the scores in a step. It leads wherever it does not spill."""
     stages = 2 if case.head_dim > 80 else 3
     if kernel is attention_forward:
         usual = _Tiling(128, 64, 8, stages)
-        large = usual._replace(warps=4)
+        larger = usual._replace(warps=4)
     elif kernel is attention_backward_queries:
         usual = _Tiling(128, 64, 8, stages)
-        large = usual._replace(step=128)
+        larger = usual._replace(step=128)
     else:
         usual = _Tiling(128, 32, 8, stages)
-        large = usual._replace(step=64)
-    if case.head_dim > 80:
+        larger = usual._replace(step=64)
+        if case.head_dim > 80 and case.biased and case.windowed:  # the edges' own loops may spill
+            return [usual._replace(split=False), usual]
+    if case.head_dim > 80 or chip == BLACKWELL:  # too few registers, or too little tensor memory
         return [usual]
-    has_room = case.head_dim <= (48 if case.biased else 64) and not case.windowed
-    return [large, usual] if has_room else [usual, large]
+    return [larger, usual] if _has_spare_registers(case) else [usual, larger]
 
 
 def _tilings(kernel: Any, case: Case, chip: int) -> list[_Tiling]:
     """The default comes first."""
     if case.itemsize == 4 or case.head_dim > 128:
         return [_only_tiling(case)]
-    if chip not in (HOPPER, BLACKWELL):  # within the 99 KB of sm86 and sm89, and AMD's 64 KB
+    if chip == AMD:  # a warp has 64 threads there, so the smallest blocks come first
+        return _small_tilings(kernel, case, stages=2)[::-1]
+    if chip not in (HOPPER, BLACKWELL):  # within the 99 KB of sm86 and sm89
         small = _small_tilings(kernel, case, stages=2)
         return [small[0]._replace(split=True), *small]
-    split = _hopper_tilings(kernel, case)
+    large = _large_tilings(kernel, case, chip)
     # Each program makes its own descriptors, which only a long walk repays.
-    by_tma = [tiling._replace(tma=True) for tiling in split if case.long and case.aligned]
-    return [*split, *by_tma, *_small_tilings(kernel, case, stages=3)]
+    by_tma = [tiling._replace(tma=True) for tiling in large if case.long and case.aligned]
+    return [*large, *by_tma, *_small_tilings(kernel, case, stages=3)]
 
 
 def config(kernel: Any, tiling: _Tiling) -> triton.Config:
