@@ -7,13 +7,6 @@
 #include "attention.h"
 #include "panels.h"
 
-#ifndef QB
-#define QB 72
-#endif
-#ifndef KS
-#define KS 576
-#endif
-
 namespace katok {
 
 // Mirrored by `_GRADIENTS` in attention/_cpu.py.
@@ -25,9 +18,9 @@ struct AttentionGradients {
 
 namespace {
 
-constexpr int64_t kKeySpan = KS;
+constexpr int64_t kKeySpan = 576;
 constexpr int64_t kKeyGroup = kLanes == 16 ? 64 : 96;  // the depth of one product for dQ
-constexpr int64_t kQueryBlock = QB;
+constexpr int64_t kQueryBlock = 72;
 static_assert(kKeySpan % kKeyGroup == 0 && kKeyGroup % kTileCols == 0 && kQueryBlock % kTileRows == 0);
 
 using Turns = std::vector<std::atomic<int64_t>>;  // for each query head, the span that adds to dQ next
