@@ -5,7 +5,7 @@
 namespace katok {
 namespace {
 
-constexpr int64_t kBytesTogether = 4096;  // of one token's adjacent heads, which the hardware prefetcher follows
+constexpr int64_t kBytesTogether = 16 << 10;  // of one token's adjacent heads, which the hardware prefetcher follows
 
 // Up to kLanes keys of a sequence that are not removed.
 struct Keys {
@@ -77,8 +77,10 @@ class FewQueries {
     for (int j = 0; j < kLanes; ++j) {
       key_rows[j] = j < keys.count ? k[keys.tokens[j]] : kZeros;
       value_rows[j] = j < keys.count ? v[keys.tokens[j]] : kZeros;
-      p_.prefetch(value_rows[j]);
-      if (p_.rope_k.data && j < keys.count) {
+      if (j >= keys.count) continue;
+      prefetch_next(key_rows[j], p_.k.heads);
+      prefetch_next(value_rows[j], p_.v.heads);
+      if (p_.rope_k.data) {
         p_.read_key(rotated_ + j * stride_, k, keys.tokens[j]);
         key_rows[j] = rotated_ + j * stride_;
       }
@@ -88,6 +90,12 @@ class FewQueries {
       for (int64_t head = key_head * p_.group_size(); head < (key_head + 1) * p_.group_size(); ++head)
         fold(row_of(head, query), key_rows, value_rows, bias);
     }
+  }
+
+  // Asks L2 for the row that `attend` will want next: the next head's, or else that of the next keys.
+  void prefetch_next(const float* row, const Heads& x) const {
+    const float* next = row + (x.head_stride < x.token_stride ? x.head_stride : kLanes * x.token_stride);
+    for (int64_t d = 0; d < dim_; d += 16) __builtin_prefetch(next + d, 0, 2);
   }
 
   Vec bias_in_window(const Keys& keys, int64_t query) const {

@@ -226,12 +226,14 @@ def outcome(*inputs, **options):
 
 def test_with_no_back_end_named_the_faster_one_runs(monkeypatch):
     monkeypatch.setattr(_speed, "_processor", lambda: "avx512")
-    monkeypatch.setattr(_speed, "_has_matrix_instructions", lambda dtype: dtype == torch.bfloat16)
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"amx_bf16": True})
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     narrow = torch.randn(1, 4, 512, 64)
     wide = torch.randn(1, 2, 512, 192)
     assert outcome(narrow, narrow, narrow) == "fused"
     assert outcome(narrow[:, :, :1], narrow, narrow) == _reasons.SHAPE_SPEED
+    assert outcome(*torch.randn(3, 256, 4, 16, 64)) == "fused"
+    assert outcome(*torch.randn(3, 1, 4, 64, 64)) == _reasons.SHAPE_SPEED
     assert outcome(*[narrow.bfloat16()] * 3) == _reasons.DTYPE_SPEED
     assert outcome(wide, wide, wide) == _reasons.SHAPE_SPEED
     assert outcome(wide, wide, wide, is_causal=True) == "fused"
@@ -240,6 +242,19 @@ def test_with_no_back_end_named_the_faster_one_runs(monkeypatch):
         assert outcome(narrow, narrow, narrow) == _reasons.DERIVATIVES
     monkeypatch.setattr(_speed, "_processor", lambda: "portable")
     assert outcome(narrow, narrow, narrow) == _reasons.DEVICE
+
+
+@cpu
+def test_pytorchs_layout_is_read_and_written_with_no_copy(target):
+    q, k, v = (x.requires_grad_() for x in qkv())
+    cache = torch.randn(2, 3, 4, 9, 8)
+    with torch.profiler.profile() as profile:
+        out = K.scaled_dot_product_attention(q, k, v, backend=target.backend)
+        gradients = torch.autograd.grad(out, (q, k, v), out)
+        K.scaled_dot_product_attention(q, *cache[..., :6, :], backend=target.backend)
+    assert all(x.is_contiguous() for x in (out, *gradients))
+    assert not {"aten::clone", "aten::_to_copy"} & {event.name for event in profile.events()}
+    target.assert_ran("attention_forward", "attention_backward")
 
 
 def test_on_a_gpu_only_masked_calls_are_taken_unless_a_back_end_is_named():

@@ -1,7 +1,7 @@
 """Running a call in PyTorch's layout on our kernels, or finding the reason not to."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -100,7 +100,10 @@ def route(call: Call, backend: str | None, window: tuple[int, int] = NO_WINDOW) 
         learns = _speed.needs_gradients(q, k, v, key_bias)
         if reason := _speed.reason_to_pass_on(q, k, key_bias, banded=banded, learns=learns):
             return Routed(None, reason)
-    out = _attend(q, k, v, key_bias, scale, window, backend)
+    if _are_heads_batch(q, k, v):
+        out = _attend_by_head(q, k, v, key_bias, scale, window, backend)
+    else:
+        out = _attend(q, k, v, key_bias, scale, window, backend)
     return Routed(_to_pytorchs(out, call.query, shapes), _reasons.FUSED)
 
 
@@ -281,6 +284,26 @@ def _attend(
         v = F.pad(v, (0, width - value_width))
     out = attention(q, k, v, key_bias=key_bias, scale=scale, window_size=window, backend=backend)
     return out[..., :value_width] if value_width < width else out
+
+
+def _are_heads_batch(q: Tensor, k: Tensor, v: Tensor) -> bool:
+    """Whether each (B, N, H, D) lies as PyTorch's (B, H, N, D), where a head can be viewed as a sequence of its own."""
+    heads = q.shape[2]
+    if heads == 1 or k.shape[2] != heads or q.stride(2) <= q.stride(1):
+        return False
+    return all(x.shape[0] == 1 or x.stride(0) == heads * x.stride(2) for x in (q, k, v))
+
+
+def _attend_by_head(
+    q: Tensor, k: Tensor, v: Tensor, key_bias: Tensor | None, *options: Any
+) -> Tensor:
+    """`_attend`, whose result and gradients then lie as PyTorch's do, so that none has to be copied."""
+    batch, _, heads, _ = q.shape
+    q, k, v = (x.transpose(1, 2).flatten(0, 1).unsqueeze(2) for x in (q, k, v))
+    if key_bias is not None:
+        key_bias = key_bias.unsqueeze(1).expand(-1, heads, -1).flatten(0, 1)
+    out = _attend(q, k, v, key_bias, *options)
+    return out.squeeze(2).unflatten(0, (batch, heads)).transpose(1, 2)
 
 
 def _to_pytorchs(out: Tensor, query: Tensor, shapes: _Shapes) -> Tensor:

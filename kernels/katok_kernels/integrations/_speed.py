@@ -10,14 +10,14 @@ from . import _reasons
 from ._masks import can_read
 
 # Below these, half-empty tiles and the call itself cost more than the kernels gain.
-_FEWEST_QUERIES = 128
-_FEWEST_KEYS = 64
-_LEAST_WORK = 1 << 26  # scores times channels, on a CPU
-_SPAN = 576  # tokens that one thread takes; kQuerySpan and kKeySpan in csrc/cpu
+_FEWEST_QUERIES_ON_A_GPU = 128
+_FEWEST_KEYS_ON_A_GPU = 64
+_LEAST_WORK = 1 << 24  # scores times channels, on a CPU
+_VECTOR = 16  # fewer keys take as long as this many; fewer queries only read long keys, as fast as PyTorch does
+_SHORT_KEYS = 64
+_SPAN = 576  # the most tokens that one thread takes; kLongestSpan and kKeySpan in csrc/cpu
 
-_NARROW_HEAD = 80  # up to here the softmax is much of the work, and fusing it pays
-_WIDE_HEAD = 128
-_LONG = 1024
+_WIDE_HEAD = 128  # beyond it the softmax is so little of the work that fusing it gains nothing
 _MUCH_PADDING = 0.25
 _PADDING_BIAS = -1e4  # the mildest bias that models use for padding
 
@@ -41,12 +41,16 @@ def needs_gradients(*inputs: Tensor | None) -> bool:
 
 def quick_reason(query: Tensor, key: Tensor, masked: bool) -> str | None:
     """What can be told from (..., N, D) at once. This is asked first, since short calls feel every check."""
-    if query.shape[-2] < _FEWEST_QUERIES or key.shape[-2] < _FEWEST_KEYS:
+    queries = query.shape[-2]
+    keys = key.shape[-2]
+    if query.is_cuda:
+        if queries < _FEWEST_QUERIES_ON_A_GPU or keys < _FEWEST_KEYS_ON_A_GPU:
+            return _reasons.SHAPE_SPEED
+        # Nothing has been timed on a GPU, so we take only what its flash kernel cannot.
+        return None if masked else _reasons.GPU_SPEED
+    decodes = queries < _VECTOR and keys > _SHORT_KEYS
+    if decodes or query.numel() * max(keys, _VECTOR) < _LEAST_WORK:
         return _reasons.SHAPE_SPEED
-    if (
-        query.is_cuda and not masked
-    ):  # nothing has been timed on a GPU, so we take only what its flash kernel cannot
-        return _reasons.GPU_SPEED
     return None
 
 
@@ -77,7 +81,7 @@ def reason_to_pass_on(
 def _fills_the_cpu(q: Tensor, k: Tensor) -> bool:
     batch, queries, heads, _ = q.shape
     spans = batch * heads * ((queries + _SPAN - 1) // _SPAN)
-    return q.numel() * k.shape[1] >= _LEAST_WORK and spans >= _threads()
+    return spans >= _threads()
 
 
 def _wins(q: Tensor, k: Tensor, key_bias: Tensor | None, banded: bool, learns: bool) -> bool:
@@ -89,12 +93,8 @@ def _wins(q: Tensor, k: Tensor, key_bias: Tensor | None, banded: bool, learns: b
         learns and key_bias is not None and key_bias.requires_grad
     ):  # for which it builds the whole score matrix
         return True
-    if _processor() == "avx512":
-        width = q.shape[-1]
-        if width <= _NARROW_HEAD or (
-            width <= _WIDE_HEAD and not learns and min(q.shape[1], k.shape[1]) >= _LONG
-        ):
-            return True
+    if _processor() == "avx512" and q.shape[-1] <= _WIDE_HEAD:
+        return True
     return key_bias is not None and _padded_share(key_bias) >= _MUCH_PADDING
 
 
