@@ -40,7 +40,9 @@ _Line = tuple[int, str]  # its number, and its text
 
 def read_text_table(path: Path, finder: Finder, passed_over: PassedOver, advance: Advance) -> Table:
     """Reads CSV with any usual delimiter, or a path and what follows it on each line."""
+    advance(0, "reading the lines")
     lines = Packed(_without_titles(path, finder))
+    advance(0, "splitting the lines")
     delimiter = _delimiter(path, lines, finder)
     if delimiter == _AFTER_PATH:
         records = _records_after_paths(lines, finder, advance)

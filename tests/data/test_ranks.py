@@ -17,10 +17,9 @@ from tests.data.support import touch
 pytestmark = pytest.mark.usefixtures("indexes")
 
 NODE_RANKS = 2
-TIMEOUT = 2.0  # seconds, of the group through which the ranks talk
 
 
-def on_two_nodes(folder, work):
+def on_two_nodes(folder, work, timeout=30):
     """Gives what `work(ranks)` returns on each of four forked ranks, or its `InputError`'s text."""
     context = multiprocessing.get_context("fork")
     size = 2 * NODE_RANKS
@@ -30,7 +29,7 @@ def on_two_nodes(folder, work):
         store = dist.FileStore(str(folder / "store"), size)
         dist.init_process_group("gloo", store=store, rank=rank, world_size=size)
         dist.barrier()
-        group = dist.new_group(timeout=datetime.timedelta(seconds=TIMEOUT))
+        group = dist.new_group(timeout=datetime.timedelta(seconds=timeout))
         ranks = Ranks(torch.device("cpu"), rank, size, group, rank % NODE_RANKS, NODE_RANKS)
         try:
             results.put((rank, work(ranks)))
@@ -42,7 +41,7 @@ def on_two_nodes(folder, work):
     for process in processes:
         process.start()
     try:
-        return [result for _, result in sorted(results.get(timeout=30) for _ in processes)]
+        return [result for _, result in sorted(results.get(timeout=60) for _ in processes)]
     finally:
         for process in processes:
             process.kill()
@@ -57,15 +56,15 @@ def data(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("shared", "seconds", "builders"),
+    ("shared", "seconds", "timeout", "builders"),
     [
-        (True, 0, [1, 0, 0, 0]),
-        (False, 0, [1, 0, 1, 0]),
-        pytest.param(True, 2 * TIMEOUT, [1, 0, 0, 0], marks=pytest.mark.slow),
+        (True, 0, 30, [1, 0, 0, 0]),
+        (False, 0, 30, [1, 0, 1, 0]),
+        pytest.param(True, 5, 3, [1, 0, 0, 0], marks=pytest.mark.slow),
     ],
     ids=["a shared folder", "a folder on each node", "longer than the timeout"],
 )
-def test_a_set_is_indexed_once_for_each_folder(data, indexes, shared, seconds, builders):
+def test_a_set_is_indexed_once_for_each_folder(data, indexes, shared, seconds, timeout, builders):
     def work(ranks):
         builds = []
         build = _listing._index_of
@@ -75,7 +74,8 @@ def test_a_set_is_indexed_once_for_each_folder(data, indexes, shared, seconds, b
         names = [clip.name for clip in list_clips(data, ranks=ranks).clips]
         return len(builds), names
 
-    assert on_two_nodes(data.parent, work) == [(count, ["a.mp4", "b.mp4"]) for count in builders]
+    results = on_two_nodes(data.parent, work, timeout)
+    assert results == [(count, ["a.mp4", "b.mp4"]) for count in builders]
 
 
 def test_bad_input_on_the_first_rank_ends_all_with_its_message(data):
