@@ -1,20 +1,27 @@
 """Footage to a token file, as a stream: memory does not grow with a video's length."""
 
+import contextlib
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+
+from torch import Tensor
 
 from .._base import InputError, PathLike, progress, to_plain
 from .._store import EXACT_BITS, checked_bits
 from ..tokenizer import KATok, has_its_name
 from ..video import Selection
+from ._batches import frames_in_flight
 from ._footage import Footage
 from ._layout import plan
-from ._pieces import Window, encode_windows
+from ._passes import Window
+from ._pieces import encode_windows, reconstruct_windows
+from ._stitching import Decoded
 from ._summary import Summary, sizes
+from ._threads import read_ahead
 from ._token_header import Header
 from ._token_writer import token_writer
 
@@ -23,7 +30,7 @@ _ORIGIN_DIGITS = 16
 
 
 class Encoding:
-    """Gives the windows of tokens of some footage, and counts them as they pass."""
+    """Gives the windows of some footage, while a thread reads on, and counts their tokens as they pass."""
 
     def __init__(
         self, model: KATok, footage: Footage, budget: int | None, *, show_progress: bool = True
@@ -37,17 +44,39 @@ class Encoding:
         self.tokens = 0
         self._max_tokens = 0
 
-    def __iter__(self) -> Iterator[Window]:
+    @contextlib.contextmanager
+    def windows(self) -> Iterator[Iterator[Window]]:
+        """Gives each window's tokens."""
+        with self._frames() as frames, self._counting() as count:
+            windows = encode_windows(self._model, self.layout, frames, self._budget)
+            with contextlib.closing(windows):
+                yield map(count, windows)
+
+    @contextlib.contextmanager
+    def reconstructions(self) -> Iterator[Iterator[Decoded]]:
+        """Gives each window decoded again."""
+        with self._frames() as frames, self._counting() as count:
+            parts = reconstruct_windows(self._model, self.layout, frames, self._budget)
+            with contextlib.closing(parts):
+                yield (part._replace(window=count(part.window)) for part in parts)
+
+    def _frames(self) -> contextlib.AbstractContextManager[Iterator[Tensor]]:
+        if self._footage.in_memory:  # and perhaps on a device, whose stream is this thread's
+            return contextlib.nullcontext(self._footage.frames)
+        return read_ahead(self._footage.frames, frames_in_flight(self._model, self.layout))
+
+    @contextlib.contextmanager
+    def _counting(self) -> Iterator[Callable[[Window], Window]]:
+        def count(window: Window) -> Window:
+            fresh_frames = window.frames - (self.layout.overlap[0] if self.frames else 0)
+            self.frames += fresh_frames
+            self.tokens += window.token_count
+            self._max_tokens += window.max_tokens(self._model.config.registers)
+            advance(fresh_frames)
+            return window
+
         with progress("frames", self._footage.expected, show=self._show_progress) as advance:
-            for window in encode_windows(
-                self._model, self.layout, self._footage.frames, self._budget
-            ):
-                shared_frames = self.layout.overlap[0] if self.frames else 0
-                self.frames += window.frames - shared_frames
-                self.tokens += window.token_count
-                self._max_tokens += window.max_tokens(self._model.config.registers)
-                yield window
-                advance(window.frames - shared_frames)
+            yield count
 
     def summary(self) -> Summary:
         channels = self._model.config.latent_channels
@@ -94,8 +123,9 @@ class Encoder:
         config = self.model.config
         with token_writer(output, self.bits) as writer:
             encoding = Encoding(self.model, footage, self.budget, show_progress=show_progress)
-            for window in encoding:
-                writer.add(window)
+            with encoding.windows() as windows:
+                for window in windows:
+                    writer.add(window)
             header = Header(
                 model=self._model_name,
                 model_hash=self.model_hash,

@@ -16,6 +16,7 @@ class Footage(NamedTuple):
     expected: int  # how many there should be; a damaged file may give fewer
     size: Size
     rate: Fraction
+    in_memory: bool = False
 
 
 def footage_of_source(source: Source, selection: Selection) -> Footage:
@@ -39,7 +40,7 @@ def footage_of_tensor(video: Tensor, selection: Selection) -> Footage:
         warn(f"the video gives only {count} of the {selection.frames} frames asked for")
     size = selection.size or (video.shape[2], video.shape[3])
     frames = (_fitted(frame, size) for frame in chosen.unbind(1))
-    return Footage(frames, count, size, DEFAULT_RATE / selection.stride)
+    return Footage(frames, count, size, DEFAULT_RATE / selection.stride, in_memory=True)
 
 
 def _fitted(frame: Tensor, size: Size) -> Tensor:

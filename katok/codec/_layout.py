@@ -2,7 +2,9 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import EllipsisType
+from typing import NamedTuple
 
 from .._base import InputError
 from ..tokenizer import TokenizerConfig, Triple
@@ -10,6 +12,24 @@ from ..tokenizer import TokenizerConfig, Triple
 
 def _round_up(value: int, step: int) -> int:
     return math.ceil(value / step) * step
+
+
+class Tile(NamedTuple):
+    """The part of a window that one pass takes."""
+
+    top: int
+    left: int
+    shape: Triple  # with its padding
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        return self.top, self.left
+
+    @property
+    def area(self) -> tuple[EllipsisType, slice, slice]:
+        """Indexes the tile in a tensor (..., H, W)."""
+        _, height, width = self.shape
+        return ..., slice(self.top, self.top + height), slice(self.left, self.left + width)
 
 
 @dataclass(frozen=True)
@@ -21,6 +41,9 @@ class Layout:
     piece: Triple  # a full window's frames, and a tile's height and width
     overlap: Triple
     frame_step: int  # a short last window is padded to a multiple of this
+    last_tile: tuple[int, int] | None = (
+        None  # the height of the last row and the width of the last column, if less
+    )
 
     def _starts(self, axis: int, length: int) -> range:
         overlap = self.overlap[axis]
@@ -38,18 +61,26 @@ class Layout:
         return self._starts(2, self.width)
 
     @property
-    def tiles(self) -> list[tuple[int, int]]:
-        """The top and left of each tile, in raster order."""
-        return list(itertools.product(self.tile_tops, self.tile_lefts))
+    def tile_count(self) -> int:
+        return len(self.tile_tops) * len(self.tile_lefts)
 
     @property
-    def padded(self) -> tuple[int, int]:
-        """The height and width that the tiles cover."""
-        return self.tile_tops[-1] + self.piece[1], self.tile_lefts[-1] + self.piece[2]
+    def remainder(self) -> tuple[int, int]:
+        """The height and width of the video that the last tile has to cover."""
+        return self.height - self.tile_tops[-1], self.width - self.tile_lefts[-1]
 
-    def shape(self, frames: int) -> Triple:
-        """Gives the padded shape of a tile in a window of this many frames."""
-        return _round_up(frames, self.frame_step), self.piece[1], self.piece[2]
+    def tiles(self, frames: int) -> list[Tile]:
+        """Gives the tiles of a window of this many frames, in raster order."""
+        padded_frames = _round_up(frames, self.frame_step)
+        last_height, last_width = self.last_tile or self.piece[1:]
+        rows = [(top, self.piece[1]) for top in self.tile_tops[:-1]]
+        rows.append((self.tile_tops[-1], last_height))
+        columns = [(left, self.piece[2]) for left in self.tile_lefts[:-1]]
+        columns.append((self.tile_lefts[-1], last_width))
+        return [
+            Tile(top, left, (padded_frames, height, width))
+            for (top, height), (left, width) in itertools.product(rows, columns)
+        ]
 
 
 def plan(config: TokenizerConfig, frames: int, height: int, width: int) -> Layout:
@@ -76,7 +107,19 @@ def plan(config: TokenizerConfig, frames: int, height: int, width: int) -> Layou
     shared_frames = min(config.overlap[0], window // 2)
 
     piece = (window, tile_height, tile_width)
-    return Layout(height, width, piece, (shared_frames, shared_rows, shared_columns), frame_step)
+    overlap = (shared_frames, shared_rows, shared_columns)
+    return _trimmed(Layout(height, width, piece, overlap, frame_step), config.unit)
+
+
+def _trimmed(layout: Layout, unit: Triple) -> Layout:
+    """Drops the last tiles' patches that hold only padding. Half a tile stays, as no model is trained on slivers."""
+    height, width = (
+        _round_up(max(needed, side // 2 + 1), step)
+        for needed, side, step in zip(layout.remainder, layout.piece[1:], unit[1:], strict=True)
+    )
+    if (height, width) == layout.piece[1:]:
+        return layout
+    return replace(layout, last_tile=(height, width))
 
 
 def _window_lengths(config: TokenizerConfig, height: int, width: int) -> list[int]:

@@ -1,17 +1,14 @@
 """A video to tokens and back, scored on the way."""
 
-import collections
 import contextlib
 import dataclasses
 import time
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base import PathLike
-from ..tokenizer import KATok
+from ..tokenizer import KATok, TokenizerConfig
 from ..video import (
     Selection,
     Soundtrack,
@@ -22,14 +19,14 @@ from ..video import (
     open_source,
     psnr_of,
     soundtrack,
-    squared_error,
-    to_float,
-    to_pixels,
     video_writer,
 )
+from ._batches import frames_in_flight
 from ._encoding import Encoding
 from ._footage import Footage, footage_of_source
-from ._pieces import Decoded, decode_windows, kept_pixels
+from ._layout import Layout
+from ._pieces import kept_pixels, writing_frames
+from ._stitching import Decoded
 from ._summary import Summary, cost, input_bytes
 
 _PICTURED_FRAMES = (4, 12)  # the middles of the first two slabs
@@ -43,61 +40,25 @@ class Outputs:
     picture: PathLike | None = None  # two frames of the comparison
 
 
-class _Frame(NamedTuple):
-    """One frame before and after, each uint8 (3, 1, H, W)."""
-
-    original: Tensor
-    reconstruction: Tensor
-
-
-class _Scorer:
-    """Holds each frame of the input until its reconstruction arrives, and adds up the error."""
-
-    def __init__(self) -> None:
-        self._waiting: collections.deque[Tensor] = collections.deque()
-        self._squared_error = 0.0
-        self._values = 0
-
-    def remember(self, frames: Iterable[Tensor]) -> Iterator[Tensor]:
-        for frame in frames:
-            self._waiting.append(frame)
-            yield frame
-
-    def score(self, video: Tensor) -> list[_Frame]:
-        """Pairs reconstructed frames (3, t, H, W) with their originals."""
-        frames = []
-        for reconstruction in video.cpu().split(
-            1, dim=1
-        ):  # one at a time, so that each stays in cache
-            original = self._waiting.popleft()[:, None]
-            self._squared_error += float(
-                squared_error(reconstruction[None], to_float(original[None]))
-            )
-            self._values += original.numel()
-            frames.append(_Frame(original, to_pixels(reconstruction)))
-        return frames
-
-    @property
-    def psnr(self) -> float:
-        return float(psnr_of(torch.tensor(self._squared_error / self._values, dtype=torch.float64)))
-
-
 class _Comparison:
     """Writes input, mask and reconstruction side by side, and keeps two frames of that for a picture."""
 
-    def __init__(self, write: Write) -> None:
+    def __init__(self, write: Write, config: TokenizerConfig, layout: Layout) -> None:
         self._write = write
+        self._config = config
+        self._layout = layout
         self.pictured: list[Tensor] = []
 
-    def add(self, frames: list[_Frame], kept: Tensor, decoded: Decoded) -> None:
-        for index, (frame, kept_here) in enumerate(
-            zip(frames, kept, strict=True), start=decoded.first
-        ):
-            panels = beside(frame.original, masked(frame.original, kept_here), frame.reconstruction)
-            self._write(panels)
-            remaining = _PICTURED_FRAMES[len(self.pictured) :]
-            if remaining and index == min(remaining[0], decoded.window.frames - 1):
-                self.pictured.append(panels)
+    def add(self, part: Decoded, index: int) -> None:
+        """Takes the frames of each part in turn."""
+        if index == 0:
+            self._kept = kept_pixels(self._config, self._layout, part)
+        original = part.originals[index][:, None]
+        panels = beside(original, masked(original, self._kept[index]), part.video[:, index, None])
+        self._write(panels)
+        remaining = _PICTURED_FRAMES[len(self.pictured) :]
+        if remaining and index == min(remaining[0], part.window.frames - 1):
+            self.pictured.append(panels)
 
 
 def reconstruct_file(
@@ -105,30 +66,43 @@ def reconstruct_file(
 ) -> Summary:
     """Encodes and decodes a video as a stream, and writes the outputs that are asked for."""
     started = time.perf_counter()
-    scorer = _Scorer()
     with open_source(path) as source, contextlib.ExitStack() as stack:
         footage = footage_of_source(source, selection)
-        encoding = Encoding(model, footage._replace(frames=scorer.remember(footage.frames)), budget)
+        encoding = Encoding(model, footage, budget)
+        layout = encoding.layout
         sound = soundtrack(path, source, selection)
         write_video = _open_output(stack, outputs.video, footage, panels=1, sound=sound)
         write_comparison = _open_output(stack, outputs.comparison, footage, _PANELS, sound)
         write_picture = _open_output(stack, outputs.picture, footage, _PANELS)
-        comparison = _Comparison(write_comparison) if write_comparison else None
+        comparison = (
+            _Comparison(write_comparison, model.config, layout) if write_comparison else None
+        )
 
-        for decoded in decode_windows(model, encoding.layout, encoding):
-            # All frames are converted before any is written, since PyTorch's threads stall while x264's hold a core.
-            frames = scorer.score(decoded.video)
+        def write_frame(part: Decoded, index: int) -> None:
             if write_video:
-                for frame in frames:
-                    write_video(frame.reconstruction)
+                write_video(part.video[:, index, None])
             if comparison:
-                comparison.add(frames, kept_pixels(model.config, encoding.layout, decoded), decoded)
+                comparison.add(part, index)
+
+        squared_error = torch.zeros((), dtype=torch.float64, device=model.device)
+        with (
+            encoding.reconstructions() as parts,
+            writing_frames(write_frame, frames_in_flight(model, layout)) as write_later,
+        ):
+            for part in parts:
+                assert part.squared_error is not None
+                squared_error += part.squared_error
+                write_later(part)
 
         if write_picture and comparison:
             write_picture(above(*comparison.pictured))
 
-    token_bytes = encoding.tokens * model.config.latent_channels * torch.float32.itemsize
-    measured = {"token_bytes": token_bytes, "input_bytes": input_bytes(path), "psnr": scorer.psnr}
+    values = 3 * encoding.frames * layout.height * layout.width
+    measured = {
+        "token_bytes": encoding.tokens * model.config.latent_channels * torch.float32.itemsize,
+        "input_bytes": input_bytes(path),
+        "psnr": float(psnr_of(squared_error.cpu() / values)),
+    }
     return encoding.summary() | measured | cost(model, started)
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._base import InputError, PathLike, build, one_line
 from .._store import EXACT_BITS, SCALE_DTYPE, STORED_DTYPES, check_format_version, dequantize
 from ..tokenizer import BATCH_FORMAT, Tokens, Triple
-from ._pieces import Window
+from ._passes import Window
 from ._token_header import FORMAT, VALUE_TYPES, VERSION, Entry, Header, checksum, mask_bytes
 
 _TABLE_LENGTH = struct.Struct("<Q")  # the first bytes of a safetensors file
@@ -84,8 +84,8 @@ class TokenFile:
     def __iter__(self) -> Iterator[Piece]:
         layout = self.header.layout
         for frame, window in zip(layout.window_starts(self.frames), self.windows(), strict=True):
-            for (top, left), tokens in zip(layout.tiles, window.tiles, strict=True):
-                yield Piece(tokens, (frame, top, left))
+            for tile, tokens in zip(layout.tiles(window.frames), window.tiles, strict=True):
+                yield Piece(tokens, (frame, *tile.corner))
 
     def windows(self) -> Iterator[Window]:
         """Gives the passes grouped by window."""
@@ -98,11 +98,11 @@ class TokenFile:
             starts[name] += tensor.nbytes
             return tensor
 
-        for (frames, grid), counts in zip(
-            header.windows(), self._counts.view(-1, header.tiles), strict=True
+        for (frames, grids), counts in zip(
+            header.windows(), self._counts.view(-1, header.layout.tile_count), strict=True
         ):
             tiles = []
-            for count in counts.clone().split(1):
+            for grid, count in zip(grids, counts.clone().split(1), strict=True):
                 values = read_next("values", int(count) * channels, STORED_DTYPES[self.bits]).view(
                     -1, channels
                 )
@@ -187,8 +187,7 @@ class TokenFile:
             start += entry.bytes
 
         self._counts = self._read(self._starts["counts"], header.passes, torch.int32).long()
-        rows = torch.tensor([header.registers + math.prod(grid) for _, grid in header.windows()])
-        rows = rows.repeat_interleave(header.tiles)
+        rows = torch.tensor([header.registers + math.prod(grid) for grid in header.grids()])
         self.max_tokens = int(rows.sum())
         if (
             self._counts.sum() != self.token_count

@@ -1,19 +1,20 @@
 """What a `.katok` file says of itself. docs/formats.md describes the format."""
 
 import hashlib
+import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import BinaryIO
 
-from .._base import check_range, limits
+from .._base import check_range, limits, to_plain
 from .._store import EXACT_BITS
 from ..tokenizer import Triple
 from ._layout import Layout
 
 FORMAT = "katok-tokens"
-VERSION = 2  # adds 16 and 8 bits; exact files are still written as version 1
+VERSION = 3  # a file is written in the first version that can hold it
 VALUE_TYPES = {32: "F32", 16: "I16", 8: "I8"}  # by bits, as safetensors names them
 
 _ITEM_BYTES = {"F32": 4, "I32": 4, "I16": 2, "BF16": 2, "I8": 1, "U8": 1}
@@ -49,22 +50,33 @@ class Header:
         return Fraction(*self.fps)
 
     @property
-    def tiles(self) -> int:
-        return len(self.layout.tile_tops) * len(self.layout.tile_lefts)
-
-    @property
     def passes(self) -> int:
-        return len(self.layout.window_starts(self.frames)) * self.tiles
+        return len(self.layout.window_starts(self.frames)) * self.layout.tile_count
 
-    def windows(self) -> Iterator[tuple[int, Triple]]:
-        """Gives each window's frames, and the grid of its tiles."""
+    def version(self, bits: int) -> int:
+        """Version 2 adds 16 and 8 bits, and version 3 the smaller last tiles."""
+        if self.layout.last_tile:
+            return 3
+        return 1 if bits == EXACT_BITS else 2
+
+    def text(self) -> str:
+        """Gives the JSON to store. An unused key is left out, since earlier releases would refuse it."""
+        plain = to_plain(self)
+        if self.layout.last_tile is None:
+            del plain["layout"]["last_tile"]
+        return json.dumps(plain)
+
+    def windows(self) -> Iterator[tuple[int, list[Triple]]]:
+        """Gives each window's frames, and the grid of each of its tiles."""
+        t, h, w = self.patch
         for start in self.layout.window_starts(self.frames):
             frames = min(self.layout.piece[0], self.frames - start)
-            t, h, w = (
-                size // step
-                for size, step in zip(self.layout.shape(frames), self.patch, strict=True)
-            )
-            yield frames, (t, h, w)
+            shapes = (tile.shape for tile in self.layout.tiles(frames))
+            yield frames, [(shape[0] // t, shape[1] // h, shape[2] // w) for shape in shapes]
+
+    def grids(self) -> Iterator[Triple]:
+        """Gives the grid of each pass."""
+        return (grid for _, grids in self.windows() for grid in grids)
 
     def entries(self, tokens: int, bits: int) -> dict[str, Entry]:
         """Gives the tensors that a file with this header holds, in their order."""
@@ -72,9 +84,7 @@ class Header:
         if bits != EXACT_BITS:
             entries["scales"] = Entry("BF16", [self.passes, self.latent_channels])
         entries["counts"] = Entry("I32", [self.passes])
-        entries["mask"] = Entry(
-            "U8", [self.tiles * sum(mask_bytes(grid) for _, grid in self.windows())]
-        )
+        entries["mask"] = Entry("U8", [sum(map(mask_bytes, self.grids()))])
         return entries
 
     def check(self) -> None:
@@ -89,6 +99,14 @@ class Header:
             check_range("the patch", patch, 1, piece)
             check_range("the overlap", overlap, 0, piece // 2)
             check_range("a piece's remainder by the patch", piece % patch, 0, 0)
+        last_tile = layout.last_tile or layout.piece[1:]
+        for axis, (side, needed) in enumerate(
+            zip(last_tile, layout.remainder, strict=True), start=1
+        ):
+            check_range(
+                "the last tile", side, max(needed, layout.overlap[axis]), layout.piece[axis]
+            )
+            check_range("the last tile's remainder by the patch", side % self.patch[axis], 0, 0)
         check_range("the frame step", layout.frame_step, 1, layout.piece[0])
         check_range(
             "the frame step's remainder by the patch", layout.frame_step % self.patch[0], 0, 0

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import PathLike, atomic_file, to_plain
-from .._store import EXACT_BITS, quantize
-from ._pieces import Window
-from ._token_header import FORMAT, VERSION, Header, checksum
+from .._base import PathLike, atomic_file
+from .._store import quantize
+from ._passes import Window
+from ._token_header import FORMAT, Header, checksum
 
 _ALIGNMENT = 8  # of the tensors, after the table
 
@@ -45,11 +45,11 @@ class TokenWriter:
         """Writes the file. `origin` stands for the input and the settings, so that finished work can be skipped."""
         self._spool.write(self._scales + np.array(self._counts, "<i4").tobytes() + self._masks)
 
-        text = json.dumps(to_plain(header))
+        text = header.text()
         self._spool.seek(0)
         metadata = {
             "format": FORMAT,
-            "version": str(1 if self._bits == EXACT_BITS else VERSION),
+            "version": str(header.version(self._bits)),
             "header": text,
             "sha256": checksum(text, self._spool),
         }

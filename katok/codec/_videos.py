@@ -23,9 +23,11 @@ from .._base import (
 from .._store import EXACT_BITS, local_model
 from ..tokenizer import DEFAULT_TOKENIZER, KATok, has_its_name, tokenizer_for
 from ..video import VIDEO_SUFFIXES, SizeLike, as_rate, as_video, open_source, select, video_writer
+from ._batches import frames_in_flight
 from ._encoding import Encoder
 from ._footage import footage_of_source, footage_of_tensor
-from ._pieces import decode_windows
+from ._pieces import decode_windows, writing_frames
+from ._stitching import Decoded
 from ._summary import Summary, cost, input_bytes, token_file_summary
 from ._token_file import TokenFile, looks_like_token_file
 
@@ -192,20 +194,27 @@ def _maker_of(file: TokenFile, given: KATok) -> KATok:
 def _decode_to_tensor(model: KATok, file: TokenFile) -> Tensor:
     video = torch.empty(3, file.frames, *file.size)
     done = 0
-    for decoded in decode_windows(model, file.header.layout, file.windows()):
-        count = decoded.video.shape[1]
-        video[:, done : done + count] = decoded.video
-        done += count
+    with contextlib.closing(decode_windows(model, file.header.layout, file.windows())) as parts:
+        for part in parts:
+            count = part.video.shape[1]
+            video[:, done : done + count] = part.video
+            done += count
     return video.clamp_(-1, 1)
 
 
 def _decode_to_file(model: KATok, file: TokenFile, output: PathLike) -> Summary:
+    def write_frame(part: Decoded, index: int) -> None:
+        write(part.video[:, index, None])
+
     started = time.perf_counter()
+    layout = file.header.layout
     with (
         video_writer(output, file.size, file.header.rate) as write,
         progress("frames", file.frames) as advance,
+        contextlib.closing(decode_windows(model, layout, file.windows(), as_pixels=True)) as parts,
+        writing_frames(write_frame, frames_in_flight(model, layout)) as write_later,
     ):
-        for decoded in decode_windows(model, file.header.layout, file.windows()):
-            write(decoded.video)
-            advance(decoded.video.shape[1])
+        for part in parts:
+            write_later(part)
+            advance(part.video.shape[1])
     return token_file_summary(file) | cost(model, started)

@@ -6,8 +6,8 @@ from ._encoder import Encoder, SingleStreamBlock, patchify
 from ._flops import tokenizer_flops
 from ._gate import Gate, soft_attention_mask
 from ._grid import GatedBlock, GridDecoder, GridEncoder, GridGate, grouped
-from ._model import KATok, has_its_name
-from ._networks import decode_packed
+from ._model import KATok, decode_patches, encode_patches, has_its_name
+from ._networks import decode_packed, unpatchify
 from ._outputs import TrainingOutput
 from ._positions import cells
 from ._saved_tokens import BATCH_FORMAT
@@ -35,6 +35,8 @@ __all__ = [
     "Triple",
     "cells",
     "decode_packed",
+    "decode_patches",
+    "encode_patches",
     "grouped",
     "has_its_name",
     "patchify",
@@ -44,4 +46,5 @@ __all__ = [
     "stored_tokenizer_config",
     "tokenizer_flops",
     "tokenizer_for",
+    "unpatchify",
 ]

@@ -42,7 +42,7 @@ def likeliest(logits: Tensor, budget: Any, config: TokenizerConfig) -> Tensor:
     margin = logits[..., 0] - logits[..., 1]
     margin[:, :forced] = torch.inf
     rank = margin.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
-    return rank < budgets.to(logits.device).view(-1, 1)
+    return rank < budgets.to(logits.device, non_blocking=budgets.is_cpu).view(-1, 1)
 
 
 def with_kept_registers(keep: Tensor, registers: int) -> Tensor:

@@ -25,7 +25,15 @@ from .._store import bundled, bundled_versions, lasting_name, save_model, weight
 from . import _storage
 from ._config import TokenizerConfig, Triple, preset
 from ._gate import likeliest, soft_attention_mask, with_kept_registers
-from ._networks import Networks, decode_masked, decode_packed, encode_rows, warn_of_float32
+from ._networks import (
+    Networks,
+    decode_features,
+    decode_masked,
+    decode_packed,
+    encode_patch_rows,
+    encode_rows,
+    warn_of_float32,
+)
 from ._outputs import Posterior, TrainingOutput
 from ._tokens import Tokens
 
@@ -141,30 +149,11 @@ class KATok(Networks):
         """
         if budget is not None and keep is not None:
             raise InputError("give budget or keep, not both")
-        config = self.config
         video = as_tensor("video", video)
-        logits, mu, _ = self.posterior(video)
+        posterior = self.posterior(video)
         if not video.is_cpu:  # compaction is about to wait for the device anyway
             warn_if_unscaled(video)
-        mask_shape = (len(video), *config.grid(video.shape[2:]))
-
-        if keep is not None:
-            keep = as_tensor("keep", keep)
-            if keep.dtype != torch.bool or keep.shape != mask_shape:
-                raise InputError(
-                    f"keep must be a bool tensor {mask_shape}, not {keep.dtype} {tuple(keep.shape)}"
-                )
-            packed = self.ops.compact(mu, with_kept_registers(keep.to(mu.device), config.registers))
-        elif budget is not None:
-            packed = self.ops.compact(mu, likeliest(logits, budget, config))
-        else:
-            packed = self.ops.gate_compact(logits, mu, registers=config.forced)
-
-        values, index, cu_seqlens = packed
-        kept = mu.new_zeros(mu.shape[:2], dtype=torch.bool)
-        kept.view(-1).index_fill_(0, index, True)
-        mask = kept[:, config.registers :].reshape(mask_shape)
-        return Tokens(values, cu_seqlens.diff().long(), mask, model=self.name)
+        return _kept_tokens(self, posterior, self.config.grid(video.shape[2:]), budget, keep)
 
     def decode(self, tokens: Tokens, *, grad: bool = False) -> Tensor:
         """Gives the video (B, 3, T, H, W), not clamped.
@@ -182,7 +171,7 @@ class KATok(Networks):
             warn(
                 f"these tokens were made with {tokens.model}; the video is wrong unless {self.name} is a copy of that"
             )
-        packing = self._packing_of(tokens)
+        packing = _packing_of(self, tokens)
         _, t, h, w = tokens.mask.shape
         with torch.set_grad_enabled(grad and torch.is_grad_enabled()):
             return decode_packed(self, tokens.values.to(self.device), packing, (t, h, w))
@@ -240,31 +229,6 @@ class KATok(Networks):
         reconstruction = decode_masked(self, latents, mask, key_bias, config.grid(video.shape[2:]))
         return TrainingOutput(reconstruction, sampled, mask, kl, posterior.logits)
 
-    def _packing_of(self, tokens: Tokens) -> Packing:
-        """Checks the tokens, and says where each belongs."""
-        config = self.config
-        values = tokens.values
-        if values.ndim != 2 or values.shape[1] != config.latent_channels or tokens.mask.ndim != 4:
-            raise InputError(
-                f"tokens must have values (total, {config.latent_channels}) and mask (B, gt, gh, gw)"
-            )
-        counts = tokens.counts.cpu()
-        if (
-            counts.shape != tokens.mask.shape[:1]
-            or counts.sum() != len(values)
-            or (counts < 0).any()
-        ):
-            raise InputError(
-                f"tokens.counts must add up to the {len(values)} values, one count a mask"
-            )
-        packing = Packing.of(counts, self.device)
-        if not config.needs_positions:
-            return packing
-        kept = with_kept_registers(tokens.mask.to(self.device), config.registers)
-        if not torch.equal(kept.sum(1), packing.counts):
-            raise InputError("tokens.mask does not agree with tokens.counts")
-        return packing._replace(row=kept.nonzero()[:, 1])
-
     def _earlier_version(self, name: str, grad: bool) -> "KATok":
         """Gives the bundled model of this name to stand in, unless the caller must mean this one's weights."""
         if name not in bundled_versions(self.name) or grad or not has_its_name(self):
@@ -273,6 +237,72 @@ class KATok(Networks):
             )
         warn(f"these tokens were made with {name}, so that is used in place of {self.name}")
         return bundled_tokenizer(name, self.device, self.ops.backend)
+
+
+@torch.no_grad()
+def encode_patches(model: KATok, patches: Tensor, grid: Triple, budget: int | None) -> Tokens:
+    """Gives what `encode` does, for a video that is on the device as patches (B, N, C * patch)."""
+    return _kept_tokens(model, encode_patch_rows(model, patches, grid), grid, budget, None)
+
+
+@torch.no_grad()
+def decode_patches(model: KATok, tokens: Tokens) -> Tensor:
+    """Gives what `decode` does for the model's own tokens, as patches (B, P, C * decoder patch)."""
+    packing = _packing_of(model, tokens)
+    values = tokens.values.to(model.device, non_blocking=tokens.values.is_cpu)
+    _, t, h, w = tokens.mask.shape
+    return model.unpatchifier(decode_features(model, values, packing, (t, h, w)))
+
+
+def _kept_tokens(
+    model: KATok,
+    posterior: Posterior,
+    grid: Triple,
+    budget: int | ArrayLike | None,
+    keep: ArrayLike | None,
+) -> Tokens:
+    """Packs the means of the rows that the caller's mask, the budget or else the gate keeps."""
+    config = model.config
+    logits, mu, _ = posterior
+    mask_shape = (len(mu), *grid)
+
+    if keep is not None:
+        keep = as_tensor("keep", keep)
+        if keep.dtype != torch.bool or keep.shape != mask_shape:
+            raise InputError(
+                f"keep must be a bool tensor {mask_shape}, not {keep.dtype} {tuple(keep.shape)}"
+            )
+        packed = model.ops.compact(mu, with_kept_registers(keep.to(mu.device), config.registers))
+    elif budget is not None:
+        packed = model.ops.compact(mu, likeliest(logits, budget, config))
+    else:
+        packed = model.ops.gate_compact(logits, mu, registers=config.forced)
+
+    values, index, cu_seqlens = packed
+    kept = mu.new_zeros(mu.shape[:2], dtype=torch.bool)
+    kept.view(-1).index_fill_(0, index, True)
+    mask = kept[:, config.registers :].reshape(mask_shape)
+    return Tokens(values, cu_seqlens.diff().long(), mask, model=model.name)
+
+
+def _packing_of(model: KATok, tokens: Tokens) -> Packing:
+    """Checks the tokens, and says where each belongs. For tokens on the host, this never waits for the device."""
+    config = model.config
+    values = tokens.values
+    if values.ndim != 2 or values.shape[1] != config.latent_channels or tokens.mask.ndim != 4:
+        raise InputError(
+            f"tokens must have values (total, {config.latent_channels}) and mask (B, gt, gh, gw)"
+        )
+    counts = tokens.counts.cpu()
+    if counts.shape != tokens.mask.shape[:1] or counts.sum() != len(values) or (counts < 0).any():
+        raise InputError(f"tokens.counts must add up to the {len(values)} values, one count a mask")
+    packing = Packing.of(counts, model.device)
+    if not config.needs_positions:
+        return packing
+    kept = with_kept_registers(tokens.mask.cpu(), config.registers)
+    if not torch.equal(kept.sum(1), counts.long()):
+        raise InputError("tokens.mask does not agree with tokens.counts")
+    return packing._replace(row=kept.nonzero()[:, 1].to(model.device, non_blocking=True))
 
 
 def has_its_name(model: KATok) -> bool:

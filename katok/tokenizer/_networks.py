@@ -83,16 +83,26 @@ def encode_rows(model: Networks, video: Tensor) -> Posterior:
         return model.gate(model.encoder(video), grid)
 
 
+def encode_patch_rows(model: Networks, patches: Tensor, grid: Triple) -> Posterior:
+    """Does the same for a video that is cut into patches (B, N, C * patch) already."""
+    with _own_precision(model):
+        return model.gate(model.encoder.of_patches(patches, grid), grid)
+
+
 def decode_packed(model: Networks, latents: Tensor, packing: Packing, grid: Triple) -> Tensor:
     """Decodes kept latents (total, Z) to video (B, C, T, H, W).
 
     Args:
         packing: its `row` is each latent's place among the registers and patches, if the decoder needs to know.
     """
+    return _to_video(model, decode_features(model, latents, packing, grid), grid)
+
+
+def decode_features(model: Networks, latents: Tensor, packing: Packing, grid: Triple) -> Tensor:
+    """Does the same as far as the unpatchifier's input, (B, P, D)."""
     if isinstance(model.decoder, Decoder):
         with _own_precision(model):
-            features = model.decoder(latents, packing, grid, model.config.queries(grid))
-        return _unpatchify(model, features, grid)
+            return model.decoder(latents, packing, grid, model.config.queries(grid))
 
     # A generator may put two tokens in one cell, which then takes their mean.
     shape = (len(packing.counts), model.config.registers + math.prod(grid))
@@ -102,8 +112,7 @@ def decode_packed(model: Networks, latents: Tensor, packing: Packing, grid: Trip
     taken = latents.new_zeros(shape).index_put(
         where, latents.new_ones(len(latents)), accumulate=True
     )
-    features = model.decoder(sums / taken.clamp_min(1)[..., None], taken.clamp_max(1), grid)
-    return _unpatchify(model, features, grid)
+    return model.decoder(sums / taken.clamp_min(1)[..., None], taken.clamp_max(1), grid)
 
 
 def decode_masked(
@@ -111,19 +120,23 @@ def decode_masked(
 ) -> Tensor:
     """Decodes latents (B, L, Z) under a soft mask (B, L) and its key bias. Rows whose mask is zero are left out."""
     if isinstance(model.decoder, GridDecoder):
-        return _unpatchify(model, model.decoder(latents * (mask > 0)[..., None], mask, grid), grid)
+        return _to_video(model, model.decoder(latents * (mask > 0)[..., None], mask, grid), grid)
 
     values, packing = pack_soft(latents, mask, model.ops)
     packed_bias = packing.pack(key_bias) if model.config.soft_attention_mask else None
     with _own_precision(model):
         features = model.decoder(values, packing, grid, model.config.queries(grid), packed_bias)
-    return _unpatchify(model, features, grid)
+    return _to_video(model, features, grid)
 
 
-def _unpatchify(model: Networks, features: Tensor, grid: Triple) -> Tensor:
+def _to_video(model: Networks, features: Tensor, grid: Triple) -> Tensor:
     t, h, w = model.config.queries(grid)
-    x, y, z = model.config.decoder_patch
-    patches = model.unpatchifier(features)
-    return rearrange(
-        patches, "b (t h w) (c x y z) -> b c (t x) (h y) (w z)", t=t, h=h, w=w, x=x, y=y, z=z
-    )
+    x, y, z = patch = model.config.decoder_patch
+    return unpatchify(model.unpatchifier(features), (t * x, h * y, w * z), patch)
+
+
+def unpatchify(patches: Tensor, shape: Triple, patch: Triple) -> Tensor:
+    """(B, N, C * pt * ph * pw) -> (B, C, T, H, W), where `shape` is (T, H, W)."""
+    x, y, z = patch
+    pattern = "b (t h w) (c x y z) -> b c (t x) (h y) (w z)"
+    return rearrange(patches, pattern, h=shape[1] // y, w=shape[2] // z, x=x, y=y, z=z)

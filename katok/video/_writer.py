@@ -50,8 +50,11 @@ def to_pixels(video: Tensor) -> Tensor:
 
 def pictures(video: Tensor) -> Iterator[Frame]:
     """Gives the frames of (3, T, H, W) one at a time, as uint8 (H, W, 3)."""
-    frames = to_pixels(video).cpu().unbind(1)
-    return (np.stack(tuple(frame.numpy()), axis=-1) for frame in frames)
+    for frame in to_pixels(video).cpu().unbind(1):
+        picture = frame.permute(1, 2, 0)
+        yield (
+            picture.numpy() if picture.is_contiguous() else np.stack(tuple(frame.numpy()), axis=-1)
+        )
 
 
 def as_video(video: ArrayLike) -> Tensor:

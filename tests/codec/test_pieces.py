@@ -1,43 +1,52 @@
+"""Cutting a video into passes, and stitching it together again."""
+
+import math
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from katok import TokenizerConfig
-from katok.codec import decode_windows, encode_windows, kept_pixels, plan
+from katok import TokenizerConfig, Tokens
+from katok._nn import Ops
+from katok.codec import _batches, decode_windows, encode_windows, kept_pixels, plan
+from katok.tokenizer import patchify, unpatchify
 from tests.support import SMALL
 
 CONFIG = TokenizerConfig(**SMALL)
 
 
-class Lossless:
-    """A model whose tokens are the clip itself, so that any error is the cutting's."""
-
-    config = CONFIG
-    device = torch.device("cpu")
-
-    def encode(self, video, budget):
-        assert all(
-            size <= limit for size, limit in zip(video.shape[2:], CONFIG.passes[0], strict=True)
-        )
-        return SimpleNamespace(
-            video=video, mask=torch.ones(1, *CONFIG.grid(video.shape[2:]), dtype=torch.bool)
-        )
-
-    def decode(self, tokens):
-        return tokens.video.clone()
+def lossless_encode(model, patches, grid, budget):
+    """The tokens are the clip itself, so that any error is the cutting's."""
+    assert all(
+        cells * step <= limit
+        for cells, step, limit in zip(grid, CONFIG.patch, CONFIG.passes[0], strict=True)
+    )
+    counts = torch.full((len(patches),), math.prod(grid))
+    return Tokens(patches.flatten(0, 1), counts, torch.ones(len(patches), *grid, dtype=torch.bool))
 
 
+def lossless_decode(model, tokens):
+    shape = [cells * step for cells, step in zip(tokens.mask.shape[1:], CONFIG.patch, strict=True)]
+    video = unpatchify(tokens.values.unflatten(0, (len(tokens), -1)), shape, CONFIG.patch)
+    return patchify(video, CONFIG.decoder_patch).contiguous()
+
+
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
 @given(st.integers(1, 30), st.integers(1, 100), st.integers(1, 100), st.integers(0, 40))
 def test_any_clip_comes_back_whole_whatever_its_length_was_thought_to_be(
-    frames, height, width, estimate
+    backend, frames, height, width, estimate
 ):
     pixels = torch.randint(256, (3, frames, height, width)).byte()
     layout = plan(CONFIG, estimate, height, width)
-    windows = list(encode_windows(Lossless(), layout, pixels.unbind(1)))
-    decoded = list(decode_windows(Lossless(), layout, windows))
+    model = SimpleNamespace(config=CONFIG, device=torch.device("cpu"), ops=Ops(backend))
+    with mock.patch.multiple(
+        _batches, encode_patches=lossless_encode, decode_patches=lossless_decode
+    ):
+        windows = list(encode_windows(model, layout, pixels.unbind(1)))
+        decoded = list(decode_windows(model, layout, windows))
     torch.testing.assert_close(
         torch.cat([part.video for part in decoded], dim=1), pixels / 127.5 - 1
     )
@@ -58,4 +67,17 @@ def test_any_clip_comes_back_whole_whatever_its_length_was_thought_to_be(
 )
 def test_the_paper_model_stays_within_its_single_pass_limits(shape, piece, tiles):
     layout = plan(TokenizerConfig(), *shape)
-    assert (layout.piece, len(layout.tiles)) == (piece, tiles)
+    assert (layout.piece, layout.tile_count) == (piece, tiles)
+
+
+@pytest.mark.parametrize(
+    ("size", "last_tile"),
+    [((256, 256), None), ((250, 504), None), ((720, 1280), (224, 208)), ((1080, 1920), (224, 192))],
+)
+def test_the_last_tiles_have_no_patch_that_is_all_padding(size, last_tile):
+    config = TokenizerConfig(passes=((16, 256, 256),), overlap=(3, 8, 8))
+    layout = plan(config, 16, *size)
+    assert layout.last_tile == last_tile
+    top, left, (_, height, width) = layout.tiles(16)[-1]
+    assert 0 <= top + height - size[0] < 16
+    assert 0 <= left + width - size[1] < 16

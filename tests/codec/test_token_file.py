@@ -108,4 +108,4 @@ def test_declared_sizes_past_the_limits_or_the_data_are_refused(sound, changes):
 
 def test_a_newer_version_says_so(sound):
     with pytest.raises(InputError, match="newer katok"):
-        TokenFile(forged(sound, {"version": "3"}))
+        TokenFile(forged(sound, {"version": "4"}))
