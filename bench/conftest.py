@@ -1,3 +1,4 @@
+import gc
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,6 +22,10 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     )
     parser.addoption("--rounds", type=int, default=5)
     parser.addoption("--results", type=Path, default=results.FOLDER / "ops.json")
+
+
+def pytest_collection_finish() -> None:
+    gc.freeze()  # the harness collects often, and need not walk through the libraries each time
 
 
 @pytest.fixture(scope="session")

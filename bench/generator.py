@@ -5,7 +5,7 @@ import functools
 import math
 import statistics
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -23,6 +23,8 @@ from .harness import OURS, OURS_COMPILED, Run, Work
 from .ops import paper_lengths
 from .plain_models import make_plain
 from .tokenizer import Job, compile_blocks, stepper
+
+Plain = Literal["padded", "packed"] | None  # None is katok's own model
 
 END_TO_END = "cascaded sampling and decoding"
 _MICRO_BATCH = 64
@@ -49,14 +51,14 @@ def _lengths(job: Job, config: GeneratorConfig) -> Tensor:
     return lengths[torch.randperm(len(lengths), generator=torch.Generator().manual_seed(0))]
 
 
-def _made(config: GeneratorConfig, plain: bool, onednn: bool = False) -> Generator:
+def _made(config: GeneratorConfig, plain: Plain, onednn: bool = False) -> Generator:
     """Weights that start at zero get values, so that agreeing with us means something."""
     torch.manual_seed(0)
     generator = Generator(config)
     for weight in generator.parameters():
         if weight.ndim == 2 and not weight.any():
             torch.nn.init.normal_(weight, std=0.01)
-    return make_plain(generator, onednn=onednn) if plain else generator
+    return make_plain(generator, onednn=onednn, packed=plain == "packed") if plain else generator
 
 
 def _flops(config: GeneratorConfig, lengths: Tensor, content_passes: int = 1) -> float:
@@ -74,18 +76,19 @@ def _flops(config: GeneratorConfig, lengths: Tensor, content_passes: int = 1) ->
 def _contenders(
     job: Job, run: Callable[..., Run], config: GeneratorConfig, compared: bool
 ) -> dict[str, Callable[[], Run]]:
-    packed = functools.partial(run, job, config, _lengths(job, config))
-    contenders = {OURS: packed, "plain, padded": functools.partial(packed, True)}
+    ours = functools.partial(run, job, config, _lengths(job, config))
+    contenders = {OURS: ours}
+    for layout in ("padded", "packed"):
+        contenders[f"plain, {layout}"] = functools.partial(ours, layout)
     if job.setting.compile:
-        contenders[OURS_COMPILED] = functools.partial(packed, compiled=True)
-    if compared and job.setting.compile:
-        contenders["plain, padded, compiled"] = functools.partial(packed, True, True)
+        contenders[OURS_COMPILED] = functools.partial(ours, compiled=True)
+        for layout in ("padded", "packed") if compared else ("packed",):
+            contenders[f"plain, {layout}, compiled"] = functools.partial(ours, layout, True)
     if compared and job.onednn:
-        contenders["plain, padded, on oneDNN"] = functools.partial(packed, True, onednn=True)
+        contenders["plain, packed, on oneDNN"] = functools.partial(ours, "packed", onednn=True)
     if compared:
-        contenders[f"plain, dense {job.setting.dense_tokens:,}"] = functools.partial(
-            run, job, *_dense(job), True
-        )
+        dense = f"plain, dense {job.setting.dense_tokens:,}"
+        contenders[dense] = functools.partial(run, job, *_dense(job), "padded")
     return contenders
 
 
@@ -93,7 +96,7 @@ def _step(
     job: Job,
     config: GeneratorConfig,
     lengths: Tensor,
-    plain: bool = False,
+    plain: Plain = None,
     compiled: bool = False,
     onednn: bool = False,
 ) -> Run:
@@ -144,7 +147,7 @@ def _sampler(
     job: Job,
     config: GeneratorConfig,
     lengths: Tensor,
-    plain: bool = False,
+    plain: Plain = None,
     compiled: bool = False,
     onednn: bool = False,
     **options: Any,
@@ -189,7 +192,7 @@ def _generator_and_tokenizer(job: Job) -> tuple[Generator, KATok]:
     if job.trained:
         generator, tokenizer = job.trained
         return load_generator(generator, **placement), KATok.from_pretrained(tokenizer, **placement)
-    generator = place(_made(_config(job, "cascaded"), False), **placement)
+    generator = place(_made(_config(job, "cascaded"), None), **placement)
     sizes = job.setting.tokenizer | job.setting.trained_layers
     return generator, KATok.from_preset("paper", **placement, **sizes)
 

@@ -2,7 +2,8 @@
 
 import math
 import statistics
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +19,8 @@ from .meters import GpuMeter, peak_memory
 OURS = "katok"
 OURS_COMPILED = "katok, compiled"
 
-TIMING_SECONDS = 0.2  # on a GPU, each timing makes enough calls to fill this
+TIMING_SECONDS = 0.2  # which the calls of one timing fill, where their number is not given
+_SETTLING_SECONDS = 0.03  # for the last contender's threads to stop spinning
 METER_SECONDS = (
     3.0  # NVML's energy counter moves about every 0.1 s, and its power reading is a mean over 1 s
 )
@@ -50,8 +52,15 @@ class Work:
         str, ...
     ] = ()  # contenders whose results have other shapes, and that check themselves
     rounds: int | None = None  # in place of the setting's
-    repeats: int = 1  # calls in one timing on a CPU, for work too short for the clock
+    repeats: int | None = 1  # calls in one timing on a CPU; with None, as many as on a GPU
+    looser: dict[str, float] = field(default_factory=dict)  # tolerances of single contenders
     notes: dict[str, str] = field(default_factory=dict)  # which contenders may leave as they run
+
+    def keep_only(self, names: Collection[str]) -> None:
+        """Drops the other contenders, except the first. With no names, all stay."""
+        for name in list(self.contenders)[1:] if names else ():
+            if name not in names:
+                del self.contenders[name]
 
 
 @dataclass
@@ -137,22 +146,35 @@ class _Contest:
         if name == next(iter(work.contenders)):
             self.expected = result
         elif self.expected is not None and name not in (*work.other_work, *work.self_checked):
-            check(f"{name} on {work.name}", result, self.expected, work.tolerance)
+            check(
+                f"{name} on {work.name}",
+                result,
+                self.expected,
+                work.looser.get(name, work.tolerance),
+            )
         self.runs[name] = run
-        self.entries[name].calls = work.repeats
+        self.entries[name].calls = work.repeats or 1
 
     def time_and_weigh(self, name: str) -> None:
         """One call, for its time and its memory."""
         self.entries[name].peak_bytes = peak_memory(lambda: self._time(name, 1), self.device)
 
     def calibrate(self, name: str) -> None:
-        """Finds how many calls fill a timing on a GPU. Every rank gets the same number."""
+        """Finds how many calls fill a timing. Every rank gets the same number."""
+        entry = self.entries[name]
+        entry.calls = 1
         self.attempt(name, self.time_and_weigh)
-        if name in self.runs:
+        while name in self.runs:
             (seconds,) = self.slowest_times(name)
-            self.entries[name].calls = math.ceil(TIMING_SECONDS / seconds)
+            was_long_enough = 2 * entry.calls * seconds >= TIMING_SECONDS
+            entry.calls = math.ceil(TIMING_SECONDS / seconds)
+            if was_long_enough:
+                return
+            self.attempt(name, self.time_round)  # a few calls take longer each than many do
 
     def _time(self, name: str, calls: int) -> None:
+        if self.device.type == "cpu":
+            time.sleep(_SETTLING_SECONDS)
         self.times[name].append(seconds_a_call(self.runs[name], self.device, calls))
 
     def time_round(self, name: str) -> None:
@@ -208,7 +230,7 @@ def compare(
     for name in work.contenders:
         contest.attempt(name, contest.prepare, may_be_absent=name != first and not is_ours(name))
     contest.expected = None
-    for name in work.contenders if on_gpu else ():
+    for name in work.contenders if on_gpu or work.repeats is None else ():
         contest.calibrate(name)
 
     matmul_rates = []

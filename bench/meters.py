@@ -126,6 +126,8 @@ def machine(device: torch.device, dtype: torch.dtype) -> dict[str, Any]:
         "flash-attn-3",
         "flash-attn-4",
         "xformers",
+        "openvino",
+        "onnxruntime",
     )
     return {
         "hardware": torch.cuda.get_device_name(device) if device.type == "cuda" else processor,

@@ -1,6 +1,7 @@
 """Running the model benchmarks."""
 
 import gc
+import re
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -38,6 +39,10 @@ class Arguments:
     """By default h200 on a GPU, and cpu elsewhere."""
     only: tuple[Literal[tuple(GROUPS)], ...] = ()
     """By default all but paper-step."""
+    match: str = ""
+    """Only the work whose name holds this text, such as `cascaded`."""
+    contenders: tuple[str, ...] = ()
+    """Only these beside katok, such as "plain, compiled". By default all."""
     rounds: int | None = None
     """By default the setting's."""
     data: str | None = None
@@ -50,11 +55,15 @@ class Arguments:
     """By default a file in bench/results."""
 
 
-def _measured(group: str, job: tokenizer.Job, rounds: int) -> Iterator[list[Entry]]:
+def _measured(group: str, job: tokenizer.Job, args: Arguments) -> Iterator[list[Entry]]:
     """Each work's entries. A group that cannot set up its work gives one failed entry."""
     try:
         for work in GROUPS[group](job):
-            yield compare(work, job.ranks, job.setting.dtype, work.rounds or rounds)
+            if args.match not in work.name:
+                continue
+            work.keep_only(args.contenders)
+            rounds = work.rounds or args.rounds or job.setting.rounds
+            yield compare(work, job.ranks, job.setting.dtype, rounds)
             gc.collect()
             torch.compiler.reset()
     except Exception as error:
@@ -66,14 +75,16 @@ def main(args: Arguments) -> None:
     with join() as ranks, tempfile.TemporaryDirectory() as scratch:
         setting = SETTINGS[args.setting or ("h200" if ranks.device.type == "cuda" else "cpu")]
         job = tokenizer.Job(setting, ranks, Path(scratch), args.data, args.video, args.trained)
-        name = "-".join(args.only) or "models"
+        name = "-".join([*(args.only or ["models"]), *re.findall(r"\w+", args.match)])
         output = args.output or results.FOLDER / f"{name}-{ranks.size}.json"
         if ranks.first:  # this measures the machine, which a crashed kernel would rule out
             results.save(output, entries, ranks.device, setting.dtype)
         for group in args.only or USUAL_GROUPS:
-            for found in _measured(group, job, args.rounds or setting.rounds):
+            for found in _measured(group, job, args):
                 entries += found
                 if ranks.first:
                     print(report.table(found), end="\n\n", flush=True)
                     results.save(output, entries, ranks.device, setting.dtype)
+    if not entries:
+        raise SystemExit(f"no work's name holds {args.match!r}")
     exit_if_failed(entries)

@@ -11,7 +11,7 @@ from torch import Tensor
 import katok_kernels as K
 from katok_kernels.linear import linear as our_linear
 
-from . import gpu_peers
+from . import cpu_peers, gpu_peers
 from . import plain_ops as plain
 from .harness import OURS, Run, Work, check
 
@@ -95,7 +95,7 @@ def _flex(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
 
 
 def attention(s: Shapes) -> Iterator[Work]:
-    """The decoder's in training, with a key bias; and then at inference, with none."""
+    """The decoder's in training, with a key bias; then with none, as at inference; then with `rope=`."""
 
     def ours(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
         return K.attention(q, k, v, key_bias=bias)
@@ -116,10 +116,20 @@ def attention(s: Shapes) -> Iterator[Work]:
     }
     for name, peer in libraries.items():
         ops[f"{name} with the KV trick"] = functools.partial(plain.kv_trick, peer)
-    yield from both_ways(f"attention with key bias, {sizes}", ops, (*qkv, bias), flops)
+    forward, backward = both_ways(f"attention with key bias, {sizes}", ops, (*qkv, bias), flops)
+    cpu_peers.add_engines(forward, *qkv, bias)
+    yield from (forward, backward)
 
     ops = {OURS: K.attention, "SDPA": plain.sdpa, **libraries}
-    yield from both_ways(f"attention, {sizes}", ops, qkv, flops)
+    forward, backward = both_ways(f"attention, {sizes}", ops, qkv, flops)
+    cpu_peers.add_engines(forward, *qkv)
+    yield from (forward, backward)
+
+    table = K.rope3d_table(32 * torch.rand(s.tokens, 3, device=s.device), 48)
+    eager = functools.partial(plain.sdpa_with_rope, table=table)
+    ours_with_rope = functools.partial(K.attention, rope=table)
+    ops = {OURS: ours_with_rope, "SDPA": eager, "torch.compile": _compiled(eager)}
+    yield from both_ways(f"attention with rope, {sizes}", ops, qkv, flops)
 
 
 def varlen_attention(s: Shapes) -> Iterator[Work]:
@@ -131,10 +141,6 @@ def varlen_attention(s: Shapes) -> Iterator[Work]:
 
     def ours(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         return K.varlen_attention(q, k, v, cu_seqlens, cu_seqlens, s.longest, s.longest)
-
-    def loop(*qkv: Tensor) -> Tensor:
-        parts = zip(*(x[None].split(sizes, dim=1) for x in qkv), strict=True)
-        return torch.cat([plain.sdpa(*part)[0] for part in parts])
 
     def padded(backward: bool, op: Op) -> Run:
         """Its inputs are padded beforehand, as a padded model's would be. So its results have other shapes."""
@@ -149,6 +155,7 @@ def varlen_attention(s: Shapes) -> Iterator[Work]:
         )
         return _runner(lambda *qkv: op(*qkv, real), dense, backward)
 
+    loop = functools.partial(plain.sdpa_loop, lengths=sizes)
     ops = {OURS: ours, "a loop of SDPA calls": loop, **gpu_peers.packed(sizes, s.device)}
     name = f"varlen attention, {s.sequences} lengths from {int(lengths.min())} to {s.longest}, {s.heads} heads of 72"
     for backward, work in enumerate(

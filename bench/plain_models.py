@@ -1,6 +1,7 @@
-"""The same models, with the same weights, in plain PyTorch: padded batches and SDPA."""
+"""The same models, with the same weights, in plain PyTorch: SDPA, on padded or on packed batches."""
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -17,7 +18,16 @@ from katok.tokenizer._encoder import SingleStreamBlock
 from katok.tokenizer._positions import positions
 from katok_kernels import rope3d_table
 
-from .plain_ops import gelu, onednn_linear, rope_with_norm, sdpa, sdpa_kv_trick
+from .plain_ops import (
+    adaln,
+    gated_residual,
+    gelu,
+    onednn_linear,
+    rope_with_norm,
+    sdpa,
+    sdpa_kv_trick,
+    sdpa_loop,
+)
 
 ROUTES = {"a mask": sdpa, "the KV trick": sdpa_kv_trick}
 
@@ -101,17 +111,18 @@ def _modulated(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
     return torch.addcmul(shift, layer_norm(x), 1 + scale)
 
 
+def _normed(x: Tensor, gain: Tensor) -> Tensor:
+    return F.rms_norm(x, x.shape[-1:], gain.to(x.dtype), 2.0**-23).to(x.dtype)
+
+
 class _SiTBlock(SiTBlock):
     def forward(self, x: Tensor, condition: Tensor, real: Tensor | None) -> Tensor:
         shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = self.modulation(condition)[
             :, None
         ].chunk(6, dim=-1)
         q, k, v = self.qkv(_modulated(x, shift, scale)).unflatten(-1, (3, self.heads, -1)).unbind(2)
-        q, k = (
-            F.rms_norm(x, x.shape[-1:], gain.to(x.dtype), 2.0**-23)
-            for x, gain in ((q, self.query_gain), (k, self.key_gain))
-        )
-        x = torch.addcmul(x, gate, self.output(sdpa(q, k, v, real).flatten(2)))
+        attended = sdpa(_normed(q, self.query_gain), _normed(k, self.key_gain), v, real)
+        x = torch.addcmul(x, gate, self.output(attended.flatten(2)))
         return torch.addcmul(x, mlp_gate, self.mlp(_modulated(x, mlp_shift, mlp_scale)))
 
 
@@ -132,16 +143,61 @@ class _SiT(SiT):
         )
 
 
+class _Rows(NamedTuple):
+    """Which sample each packed row belongs to."""
+
+    sample: Tensor  # (total,)
+    cu_seqlens: Tensor
+    longest: int
+    lengths: list[int] | None  # where `varlen_attn` cannot run
+
+    def attend(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        if self.lengths is not None:
+            return sdpa_loop(q, k, v, self.lengths)
+        from torch.nn.attention.varlen import varlen_attn
+
+        return varlen_attn(q, k, v, self.cu_seqlens, self.cu_seqlens, self.longest, self.longest)
+
+
+class _PackedSiTBlock(SiTBlock):
+    def forward(self, x: Tensor, condition: Tensor, rows: _Rows) -> Tensor:
+        factors = self.modulation(condition).chunk(6, dim=1)
+        shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = factors
+        modulated = adaln(x, shift, scale, rows.sample)
+        q, k, v = self.qkv(modulated).unflatten(1, (3, self.heads, -1)).unbind(1)
+        attended = rows.attend(_normed(q, self.query_gain), _normed(k, self.key_gain), v)
+        x = gated_residual(x, self.output(attended.flatten(1)), gate, rows.sample)
+        update = self.mlp(adaln(x, mlp_shift, mlp_scale, rows.sample))
+        return gated_residual(x, update, mlp_gate, rows.sample)
+
+
+class _PackedSiT(SiT):
+    def forward(self, x: Tensor, packing: Packing, given: Condition) -> Tensor:
+        has_varlen = x.is_cuda and self.precision() != torch.float32
+        lengths = None if has_varlen else packing.counts.tolist()
+        rows = _Rows(packing.sample, packing.cu_seqlens, packing.longest, lengths)
+        x = self.embed(x, packing, given)
+        condition = self.condition(given)
+        for block in self.blocks:
+            x = block(x, condition, rows)
+        shift, scale = self.final_modulation(condition).chunk(2, dim=1)
+        return self.output(adaln(x, shift, scale, rows.sample))
+
+
+_PACKED = {SiTBlock: _PackedSiTBlock, SiT: _PackedSiT}
 _PLAIN = {
     kind.__base__: kind
     for kind in (_MLP, _SingleStreamBlock, _DoubleStreamBlock, _Decoder, _SiTBlock, _SiT)
 }
 
 
-def make_plain(model: nn.Module, route: str = "a mask", onednn: bool = False) -> nn.Module:
+def make_plain(
+    model: nn.Module, route: str = "a mask", onednn: bool = False, packed: bool = False
+) -> nn.Module:
     """Changes each module's class in place, so that weights, sharding and the trainer stay exactly as they are."""
+    classes = _PLAIN | _PACKED if packed else _PLAIN
     for module in model.modules():
-        module.__class__ = _PLAIN.get(type(module), type(module))
+        module.__class__ = classes.get(type(module), type(module))
         if isinstance(module, _DoubleStreamBlock):
             module.route = route
         if isinstance(module, Linear | Float32Linear):

@@ -24,18 +24,29 @@ def sdpa(
     )
 
 
+def with_bias_channel(
+    q: Tensor, k: Tensor, v: Tensor, bias: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The fused kernels want one head width for q, k and v. Only a GPU's want a multiple of 8."""
+    width = q.shape[-1]
+    spare = 1 if q.is_cpu else 8 - width % 8
+    column = F.pad((bias.clamp_min(-1e4) * width**0.5).to(k.dtype)[..., None, None], (0, spare - 1))
+    wide_k = torch.cat([k, column.expand(*k.shape[:3], spare)], dim=-1)
+    return F.pad(q, (0, spare), value=1.0), wide_k, F.pad(v, (0, spare))
+
+
 def kv_trick(
     attend: Callable[..., Tensor], q: Tensor, k: Tensor, v: Tensor, bias: Tensor
 ) -> Tensor:
-    """The paper's route. The fused kernels want one head width for q, k and v, and a multiple of 8."""
+    """The paper's route."""
     width = q.shape[-1]
-    spare = 8 - width % 8
-    column = (
-        (bias.clamp_min(-1e4) * width**0.5).to(k.dtype)[..., None, None].expand(*k.shape[:3], 1)
-    )
-    q = F.pad(q, (0, spare), value=1.0)
-    k = torch.cat([k, F.pad(column, (0, spare - 1))], dim=-1)
-    return attend(q, k, F.pad(v, (0, spare)), scale=width**-0.5)[..., :width]
+    return attend(*with_bias_channel(q, k, v, bias), scale=width**-0.5)[..., :width]
+
+
+def sdpa_loop(q: Tensor, k: Tensor, v: Tensor, lengths: list[int]) -> Tensor:
+    """Packed sequences (total, H, D), with a call for each."""
+    parts = zip(*(x[None].split(lengths, dim=1) for x in (q, k, v)), strict=True)
+    return torch.cat([sdpa(*part).squeeze(0) for part in parts])
 
 
 def sdpa_kv_trick(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
@@ -49,13 +60,19 @@ def eager_attention(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
     return torch.einsum("bhqk,bkhd->bqhd", scores.softmax(-1), v)
 
 
-def rope_with_norm(x: Tensor, table: Tensor, weight: Tensor) -> Tensor:
-    """x (..., N, H, D), with D a multiple of 6."""
-    u, v = (
-        F.rms_norm(x.float(), x.shape[-1:], weight.float(), 1e-6).unflatten(-1, (-1, 2)).unbind(-1)
-    )
+def _rotated(x: Tensor, table: Tensor) -> Tensor:
+    """x (..., N, H, D), with D a multiple of 6. The result is in float32."""
+    u, v = x.float().unflatten(-1, (-1, 2)).unbind(-1)
     cos, sin = table.unsqueeze(-3).unbind(-1)
-    return torch.stack([u * cos - v * sin, u * sin + v * cos], dim=-1).flatten(-2).to(x.dtype)
+    return torch.stack([u * cos - v * sin, u * sin + v * cos], dim=-1).flatten(-2)
+
+
+def rope_with_norm(x: Tensor, table: Tensor, weight: Tensor) -> Tensor:
+    return _rotated(F.rms_norm(x.float(), x.shape[-1:], weight.float(), 1e-6), table).to(x.dtype)
+
+
+def sdpa_with_rope(q: Tensor, k: Tensor, v: Tensor, table: Tensor) -> Tensor:
+    return sdpa(_rotated(q, table).to(q.dtype), _rotated(k, table).to(k.dtype), v)
 
 
 def onednn_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

@@ -8,6 +8,7 @@ from pathlib import Path
 import tyro
 
 from katok._base._files import write_text
+from katok._base._tables import aligned
 from katok.evaluate import _plots
 
 from . import results
@@ -27,7 +28,9 @@ def _by_work(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
 
 def _time(entry: Entry) -> str:
     """The median, and half the range as a share of it."""
-    median = f"{entry.seconds:.3g} s" if entry.seconds >= 1 else f"{1000 * entry.seconds:.3g} ms"
+    units = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"))
+    size, unit = next((each for each in units if entry.seconds >= 0.9995 * each[0]), units[-1])
+    median = f"{entry.seconds / size:.3g} {unit}"
     if entry.rounds < 2:
         return median
     return f"{median} ±{(entry.slowest - entry.fastest) / 2 / entry.seconds:.0%}"
@@ -68,20 +71,37 @@ def _why_untimed(work: str, entry: Entry) -> str:
     return f"- {entry.contender} did not run: {entry.unavailable}"
 
 
+def _best_peer(entries: list[Entry]) -> Entry | None:
+    peers = [
+        each for each in entries if each.seconds and each.comparable and not is_ours(each.contender)
+    ]
+    return min(peers, key=lambda peer: peer.seconds, default=None)
+
+
 def best_ratios(entries: Iterable[Entry]) -> list[tuple[str, float]]:
     """Each work's name without its sizes, and its fastest peer's time over ours."""
     ratios = []
     for work, (ours, *peers) in _by_work(entries).items():
-        rivals = [peer for peer in peers if peer.comparable and not is_ours(peer.contender)]
-        timed = [peer.seconds for peer in rivals if peer.seconds]
-        if timed and ours.seconds:
+        if (best := _best_peer(peers)) and ours.seconds:
             label = ", ".join(
                 part
                 for part in work.split(", ")
                 if not part[0].isdigit() or part.endswith("devices")
             )
-            ratios.append((label, min(timed) / ours.seconds))
+            ratios.append((label, best.seconds / ours.seconds))
     return ratios
+
+
+def against_the_best(entries: Iterable[Entry]) -> str:
+    """A line for each work: katok beside its fastest peer."""
+    lines = [["work", "katok", "of matmul rate", "best peer", "its time", "ratio"]]
+    for work, (ours, *others) in _by_work(entries).items():
+        best = _best_peer(others)
+        if best and ours.seconds:
+            share = f"{ours.matmul_share:.0%}" if ours.matmul_share else ""
+            ratio = f"{best.seconds / ours.seconds:.2f}×"
+            lines.append([work, _time(ours), share, best.contender, _time(best), ratio])
+    return aligned(lines)
 
 
 def plot(entries: Iterable[Entry]) -> bytes:

@@ -13,11 +13,8 @@ from . import ops
 from .harness import Entry, Run, Work, compare
 
 _COMPILED = ("torch.compile", "FlexAttention")
-_OPS = [
-    (family, index)
-    for family in ops.FAMILIES
-    for index in range(4 if family in ("attention", "modulation") else 2)
-]
+_WORKS = {"attention": 6, "modulation": 4}  # the other families have 2
+_OPS = [(family, index) for family in ops.FAMILIES for index in range(_WORKS.get(family, 2))]
 
 
 @pytest.fixture

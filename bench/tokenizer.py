@@ -15,6 +15,7 @@ from torch import nn
 from katok import KATok, TokenizerConfig, write_video
 from katok._base._ranks import Ranks
 from katok._nn._layers import blocks
+from katok._nn._placement import place
 from katok.data import ClipSampler, DataConfig
 from katok.data._listing import list_clips
 from katok.data._prefetch import prefetched
@@ -30,6 +31,7 @@ from .seeded_networks import VIT_H, save_seeded_networks
 from .settings import Setting
 
 KEPT_SHARE = 366 / 514
+_IN_BFLOAT16 = f"{OURS}, in bfloat16"
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,10 @@ def reconstruction(job: Job) -> Iterator[Work]:
         return make_plain(twin(), onednn=onednn)
 
     contenders = {OURS: lambda: runner(model), "plain": lambda: runner(plain())}
+    if setting.dtype == torch.float32:
+        contenders[_IN_BFLOAT16] = lambda: runner(
+            place(copy.deepcopy(model), device, torch.bfloat16)
+        )
     if setting.compile:
         contenders[OURS_COMPILED] = lambda: runner(compile_blocks(twin()))
         contenders["plain, compiled"] = lambda: runner(compile_blocks(plain()))
@@ -109,6 +115,7 @@ def reconstruction(job: Job) -> Iterator[Work]:
         flops,
         clips,
         tolerance=job.tolerance,
+        looser={_IN_BFLOAT16: 5e-2},
     )
 
 

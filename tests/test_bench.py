@@ -17,6 +17,7 @@ from bench.meters import GpuMeter
 from bench.ops import paper_lengths
 from bench.settings import SETTINGS
 from katok._base._ranks import Ranks
+from katok_kernels import varlen_attention
 from katok_kernels.attention import _external
 from tests.kernels import stand_ins
 from tests.support import ROOT
@@ -25,9 +26,10 @@ CPU = Ranks(torch.device("cpu"))
 
 
 @pytest.fixture(autouse=True)
-def no_collecting(monkeypatch):
-    """With torch loaded, each collection takes longer than these tests' work."""
+def no_pauses(monkeypatch):
+    """A garbage collection, or a pause between timings, takes longer than these tests' work."""
     monkeypatch.setattr(meters, "gc", SimpleNamespace(collect=lambda: None))
+    monkeypatch.setattr(harness, "_SETTLING_SECONDS", 0)
 
 
 def test_contenders_take_turns_and_one_that_cannot_run_is_listed():
@@ -236,6 +238,7 @@ def test_the_model_benchmarks_run_on_a_gpu(brief, monkeypatch, tmp_path):
     small = dataclasses.replace(SETTINGS["small"], dtype=torch.bfloat16, clips=1, videos=2)
     monkeypatch.setitem(SETTINGS, "small", small)
     monkeypatch.setattr(models, "gc", meters.gc)
+    monkeypatch.setattr("torch.nn.attention.varlen.varlen_attn", varlen_attention)
     monkeypatch.setattr(harness, "seconds_a_call", lambda *_: 1.0)  # so each contender runs once
     groups = tuple(name for name in models.USUAL_GROUPS if name not in ("stages", "commands"))
     models.main(models.Arguments("small", groups, output=tmp_path / "models.json"))
@@ -280,4 +283,5 @@ def test_the_node_command_runs_at_its_small_setting(tmp_path):
     entries = results.load(sorted(tmp_path.glob("models-*.json"))[-1]).entries
     assert len({entry.work for entry in entries}) == 16
     assert [entry for entry in entries if entry.unavailable] == []
+    assert {"katok, in bfloat16", "plain, packed"} <= {entry.contender for entry in entries}
     assert report.plot(entries).startswith(b"\x89PNG")
