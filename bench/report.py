@@ -1,6 +1,5 @@
 """Result files as a table and a plot: `python -m bench.report [--docs | --drop-in]`."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ from katok.evaluate import _plots
 
 from . import results
 from .harness import Entry, is_ours
+from .page import relative_times, with_sections
 
 _DOCS = Path(__file__).parents[1] / "docs"
 DROP_IN_RESULTS = results.FOLDER / "drop-in" / "drop-in.json"
@@ -150,15 +150,6 @@ def describe(found: list[results.Results]) -> str:
     return "\n\n".join(sections)
 
 
-def with_sections(page: str, fresh: str, marker: str = "results") -> str:
-    """The docs' page with `fresh` first among the results after `marker`. Other machines' sections stay."""
-    before, start, rest = page.partition(f"<!-- {marker} -->\n")
-    old, end, after = rest.partition("\n<!-- end -->")
-    sections = [section for section in re.split(r"\n\n(?=### )", old) if section.startswith("### ")]
-    kept = [section for section in sections if section.partition(";")[0] not in fresh]
-    return before + start + "\n\n".join([fresh, *kept]) + end + after
-
-
 @dataclass(frozen=True)
 class Arguments:
     """Prints the table of result files."""
@@ -166,9 +157,11 @@ class Arguments:
     files: tyro.conf.Positional[tuple[Path, ...]] = ()
     """By default all in bench/results, oldest first."""
     docs: bool = False
-    """Rewrite these machines' tables in docs/performance.md, and plot the first."""
+    """Replace the rows of this work in docs/performance.md, and plot the first machine's table."""
     drop_in: bool = False
     """Rewrite the table of bench.drop_in there, by default from its last run."""
+    whole: bool = False
+    """With either, also remove these machines' rows of work that is not in the files."""
 
 
 def main(args: Arguments) -> None:
@@ -181,10 +174,13 @@ def main(args: Arguments) -> None:
     print(describe(found))
     page = _DOCS / "performance.md"
     if args.drop_in:
-        write_text(page, with_sections(page.read_text(), describe(found), "drop-in"))
+        write_text(
+            page, with_sections(page.read_text(), describe(found), "drop-in", whole=args.whole)
+        )
     elif args.docs:
-        write_text(page, with_sections(page.read_text(), describe(found)))
-        (_DOCS / "images/performance.png").write_bytes(plot(latest(by_machine(found)[0])))
+        text = with_sections(page.read_text(), describe(found), whole=args.whole)
+        write_text(page, text)
+        (_DOCS / "images/performance.png").write_bytes(plot(relative_times(text)))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The harness works. Speed itself is never tested."""
 
 import dataclasses
+import importlib.util
 import itertools
 import math
 import re
@@ -11,10 +12,12 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from bench import harness, meters, models, node, ops, report, results
+from bench import attention, harness, meters, models, node, ops, report, results
+from bench.cpu_peers import add_prepared
 from bench.harness import Entry, Work, compare, exit_if_failed
 from bench.meters import GpuMeter
 from bench.ops import paper_lengths
+from bench.page import relative_times
 from bench.settings import SETTINGS
 from katok._base._ranks import Ranks
 from katok_kernels import varlen_attention
@@ -128,6 +131,48 @@ def test_one_machines_figures_never_replace_anothers():
         page(measured("A", 3), measured("B", 5)), report.describe([measured("B", 7)])
     )
     assert rewritten == page(measured("B", 7), measured("A", 3))
+
+
+def test_only_the_work_that_was_run_is_replaced_in_the_docs():
+    def described(*entries):
+        machine = {"hardware": "A", "dtype": "float32", "versions": {}}
+        return report.describe([results.Results(machine, 1e9, entries)])
+
+    def timed(work, **seconds):
+        return [Entry(work, name, seconds=each) for name, each in seconds.items()]
+
+    absent = [Entry("first", name, unavailable="not installed") for name in ("new", "never")]
+    old = described(*timed("first", katok=1, old=2), *absent, *timed("second", katok=1, old=3))
+    fresh = described(*timed("third", katok=2, old=1), *timed("first", katok=1, new=4))
+    page = f"<!-- results -->\n{old}\n<!-- end -->"
+    merged = report.with_sections(page, fresh)
+    assert report.best_ratios(relative_times(merged)) == [
+        ("first", 4),
+        ("second", 3),
+        ("third", 0.5),
+    ]
+    assert ("never did not run" in merged, "new did not run" in merged) == (True, False)
+    assert report.with_sections(page, fresh, whole=True) == page.replace(old, fresh)
+
+    manual = (ROOT / "docs/performance.md").read_text()
+    assert report.with_sections(manual, "") == manual
+
+
+@pytest.mark.parametrize("queries", [1, 9])
+def test_the_cpu_peers_agree_with_us_on_attention(queries, monkeypatch):
+    monkeypatch.setattr(harness, "seconds_a_call", lambda *_: 1.0)
+    monkeypatch.setattr(harness, "matmul_rate", lambda *_: 1e12)
+    work = attention.dense_work(attention.Shape("attention", 2, queries, 9, 2, 8))
+    entries = {entry.contender: entry for entry in compare(work, CPU, torch.float32, 1)}
+    for name, package in (("OpenVINO", "openvino"), ("ONNX Runtime", "onnxruntime")):
+        entry = entries.pop(name)
+        assert not entry.failed
+        assert bool(entry.seconds) == bool(importlib.util.find_spec(package)), entry.unavailable
+    assert [entry.seconds for entry in entries.values()] == [1.0] * 5
+
+    add_prepared(work, "wrong", lambda: (work.contenders["katok"](), torch.neg))
+    work.keep_only(["wrong"])
+    assert [entry.failed for entry in compare(work, CPU, torch.float32, 1)] == [False, True]
 
 
 def test_the_lengths_are_the_papers():
