@@ -6,6 +6,7 @@ import importlib.util
 import json
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
@@ -102,9 +103,8 @@ _CONVENTIONS: dict[str, Callable[[Any], _Convention]] = {
 }
 
 
-def _video_vae_class(source: str, config: dict[str, Any]) -> Any:
+def _video_vae_class(diffusers: ModuleType, source: str, config: dict[str, Any]) -> Any:
     """Gives the class that a `config.json` names, if that is a video VAE."""
-    diffusers = require("diffusers", "eval")
     name = config.get("_class_name")
     if not isinstance(name, str):
         raise InputError(f"{source} is not a model of diffusers: {_HOW}")
@@ -134,7 +134,7 @@ def _not_loaded(source: str, error: Exception) -> InputError:
 
 def _load(source: str, dtype: torch.dtype) -> tuple[Any, torch.dtype]:
     """Gives the VAE, and the dtype that it runs in."""
-    check = functools.partial(_video_vae_class, source)
+    check = functools.partial(_video_vae_class, require("diffusers", "eval"), source)
     folder = find_folder(
         source,
         "baseline VAE",

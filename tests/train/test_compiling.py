@@ -45,10 +45,11 @@ def step_of(engine, parts, step):
     return gradients, sum(kept)
 
 
-def train_both(name, settings, graphs, tolerance):
+def train_both(name, settings, graphs, *, checkpointing, tolerance):
     """Trains compiled beside eager. Gives each step's first part, and the count of graphs after it."""
-    eager = engine_for(name, settings, randomize=True)
-    compiled = engine_for(name, [*settings, "compile=true"], randomize=True)
+    eager = engine_for(name, [*settings, "activation_checkpointing=false"], randomize=True)
+    options = "compile=true", f"activation_checkpointing={str(checkpointing).lower()}"
+    compiled = engine_for(name, [*settings, *options], randomize=True)
     parts = []
     counts = []
     for step, work in enumerate(itertools.islice(eager.recipe.steps(0), STEPS)):
@@ -56,7 +57,8 @@ def train_both(name, settings, graphs, tolerance):
         found, compiled_bytes = step_of(compiled, work.parts, step)
         for key, gradient in expected.items():
             assert (found[key] - gradient).norm() <= tolerance * gradient.norm(), key
-        assert compiled_bytes < 1.1 * eager_bytes  # checkpointing still saves its memory
+        if checkpointing:
+            assert compiled_bytes < 0.6 * eager_bytes
         parts.append(work.parts[0])
         counts.append(len(graphs))
     assert not compiled.step(work.parts, STEPS)["skipped"]
@@ -64,11 +66,11 @@ def train_both(name, settings, graphs, tolerance):
 
 
 def test_a_stage_of_many_shapes_with_alignment_and_checkpointing(graphs, frozen_networks, tmp_path):
-    shapes = "data.shapes=[[8,32,32],[4,16,24],[12,24,16],[4,8,8]]"
+    shapes = "data.shapes=[[8,32,32],[4,16,24],[12,24,16],[4,32,16]]"
     losses = "loss.video_lpips=0", "loss.alignment_layers=1"
-    how = "gate.tau=[0.1,0.1]", "activation_checkpointing=true", "precision=bf16", "batch=2"
+    how = "gate.tau=[0.1,0.1]", "precision=bf16", "batch=2"
     settings = tokenizer_settings(tmp_path, frozen_networks, shapes, *losses, *how)
-    parts, counts = train_both("stage2", settings, graphs, tolerance=1e-2)
+    parts, counts = train_both("stage2", settings, graphs, checkpointing=True, tolerance=1e-2)
     assert len({part.pixels.shape for part in parts}) >= 3
 
     # The encoder's block, the decoder's first and last, and the aligner's.
@@ -76,8 +78,10 @@ def test_a_stage_of_many_shapes_with_alignment_and_checkpointing(graphs, frozen_
 
 
 def test_a_generator_whose_packed_length_changes_with_every_step(graphs, latents, tmp_path):
-    settings = generator_settings(tmp_path, latents / "cache", "activation_checkpointing=false")
-    parts, counts = train_both("ucf101-cascaded", settings, graphs, tolerance=1e-4)
+    settings = generator_settings(tmp_path, latents / "cache")
+    parts, counts = train_both(
+        "ucf101-cascaded", settings, graphs, checkpointing=False, tolerance=1e-4
+    )
     assert len({len(part.tokens.values) for part in parts}) >= 3
 
     # The content network's first block and its later ones, and the prior's only block.
