@@ -4,10 +4,8 @@ import contextlib
 import functools
 import importlib.util
 import json
-import math
-from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -16,91 +14,13 @@ from torch.overrides import TorchFunctionMode
 
 from .._base import InputError, one_line, require, warn
 from .._store import find_folder
-from ..losses import IMAGENET
 from ..tokenizer import Triple
 from ..video import to_float
 from ._codecs import Coded
+from ._vae_conventions import OWN_CONVENTIONS, convention_of
 
 _HOW = "give --baseline a diffusers folder or hub id, of a video VAE or of a pipeline that has one"
 _MIXED_PRECISION = "_keep_in_fp32_modules"
-
-
-class _Sizes(NamedTuple):
-    """The sizes that a VAE takes along one axis: `least`, and then every `step` more."""
-
-    least: int
-    step: int
-
-    def covering(self, size: int) -> int:
-        return self.least + self.step * math.ceil(max(0, size - self.least) / self.step)
-
-
-class _Convention(NamedTuple):
-    """How a VAE must be called, which diffusers leaves to each pipeline."""
-
-    frames: _Sizes
-    rows: _Sizes
-    columns: _Sizes
-    lead_in: int = 0  # copies of the first frame that go before the clip, and do not come back
-    pixels: tuple[tuple[float, ...], ...] = ((0.5,) * 3, (0.5,) * 3)  # mean and std, in [0, 1]
-    frames_first: bool = False  # the decoder gives (B, T, 3, H, W)
-
-
-def _causal(time_stride: int, space_stride: int) -> _Convention:
-    side = _Sizes(space_stride, space_stride)
-    return _Convention(_Sizes(1, time_stride), side, side)
-
-
-def _usual(vae: Any) -> _Convention:
-    def stride(axis: str, usual: int) -> int:
-        names = (f"{axis}_compression_ratio", f"scale_factor_{axis}")
-        values = (vars(vae).get(name) or vae.config.get(name) for name in names)
-        return int(next(filter(None, values), usual))
-
-    return _causal(stride("temporal", usual=4), stride("spatial", usual=8))
-
-
-def _allegro(vae: Any) -> _Convention:
-    """It works only in whole tiles."""
-    vae.enable_tiling()
-    frames, rows, columns = map(_Sizes, vae.kernel, vae.stride)
-    return _Convention(frames, rows, columns, frames_first=True)
-
-
-def _cogvideox(vae: Any) -> _Convention:
-    """Its decoder takes the first latent frame for a single frame only if their number is odd."""
-    config = vae.config
-    return _causal(2 * config.temporal_compression_ratio, 2 ** (len(config.block_out_channels) - 1))
-
-
-def _kvae(vae: Any) -> _Convention:
-    return _causal(vae.config.temporal_compress_times, 2 ** (len(vae.config.ch_mult) - 1))
-
-
-def _minimax(vae: Any) -> _Convention:
-    """It encodes in chunks, and drops the end of the last one."""
-    chunk = vae.config.clip_length
-    dropped = vae.config.token_drop * vae.temporal_compression_ratio
-    frames = _Sizes(2 * chunk - dropped if dropped else chunk, chunk)
-    return _usual(vae)._replace(frames=frames, pixels=IMAGENET)
-
-
-def _vidtok(vae: Any) -> _Convention:
-    stride = vae.temporal_compression_ratio
-    convention = _causal(stride, 2 ** len(vae.encoder.spatial_ds))
-    if vae.config.is_causal:
-        return convention._replace(lead_in=stride - 1)
-    chunk = vae.num_sample_frames_batch_size
-    return convention._replace(frames=_Sizes(chunk, chunk))
-
-
-_CONVENTIONS: dict[str, Callable[[Any], _Convention]] = {
-    "AutoencoderKLAllegro": _allegro,
-    "AutoencoderKLCogVideoX": _cogvideox,
-    "AutoencoderKLKVAEVideo": _kvae,
-    "AutoencoderKLMiniMaxH3": _minimax,
-    "AutoencoderVidTok": _vidtok,
-}
 
 
 def _video_vae_class(diffusers: ModuleType, source: str, config: dict[str, Any]) -> Any:
@@ -113,7 +33,7 @@ def _video_vae_class(diffusers: ModuleType, source: str, config: dict[str, Any])
         raise InputError(f"{source} holds {name}, which diffusers {diffusers.__version__} lacks")
     if not (hasattr(kind, "encode") and hasattr(kind, "decode")):
         raise InputError(f"{source} holds {name}, which is not a VAE: {_HOW}")
-    if name in _CONVENTIONS:
+    if name in OWN_CONVENTIONS:  # known to be of video, and VidTok cannot be built without memory
         return kind
     try:
         with torch.device("meta"):
@@ -188,7 +108,7 @@ class DiffusersVAE:
         vae, self._dtype = _load(source, dtype)
         self._vae = vae.to(device).eval()
         self._name = type(self._vae).__name__
-        self._convention = _CONVENTIONS.get(self._name, _usual)(self._vae)
+        self._convention = convention_of(self._vae)
         self._device = device
         mean, std = torch.tensor(self._convention.pixels).view(2, 3, 1, 1, 1).to(device)
         self._shift = 2 * mean - 1
