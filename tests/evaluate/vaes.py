@@ -1,6 +1,7 @@
 """The video VAEs of diffusers, each with its real strides and the least width that it takes."""
 
 import diffusers
+import pytest
 
 _FOUR = (8,) * 4
 _LTX = {
@@ -116,6 +117,8 @@ VAES = {
 def save_vae(name, folder):
     """Gives the VAE, with seeded weights. Those that start at zero are made to matter too."""
     kind, settings, _ = VAES[name]
+    if not hasattr(diffusers, kind):
+        pytest.skip(f"diffusers {diffusers.__version__} lacks {kind}")
     vae = getattr(diffusers, kind)(**settings).eval().requires_grad_(False)
     for weight in vae.parameters():
         if not weight.any():
