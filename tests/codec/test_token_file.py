@@ -81,6 +81,12 @@ def forged(sound, metadata=None, layout=None, **header):
     return path
 
 
+def test_a_file_of_equal_tiles_has_no_key_that_earlier_releases_lack(sound):
+    with safe_open(sound, "np") as file:
+        layout = json.loads(file.metadata()["header"])["layout"]
+    assert list(layout) == ["height", "width", "piece", "overlap", "frame_step"]
+
+
 def test_the_forging_itself_is_sound(sound):
     assert contents(forged(sound)) == contents(sound)
 
@@ -98,6 +104,9 @@ def test_the_forging_itself_is_sound(sound):
         {"layout": {"piece": [8, 2**20, 2**20]}},
         {"layout": {"overlap": [8, 4, 4]}},
         {"layout": {"frame_step": 0}},
+        {"layout": {"last_tile": [8, 24]}},
+        {"layout": {"last_tile": [24, 32]}},
+        {"layout": {"last_tile": [23, 24]}},
     ],
     ids=str,
 )

@@ -8,6 +8,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+from katok import decode_video, open_tokens
 from tests.stored.make import outputs, resumed
 from tests.support import katok
 
@@ -28,6 +29,16 @@ def test_tokens_models_caches_configs_and_checkpoints_give_what_they_gave(stored
 
 def test_a_token_file_finds_its_bundled_model_by_itself(stored):
     assert katok("decode", "tokens.katok", "-o", "out.mp4", "--json").json()["model"] == "tiny-v1"
+
+
+def test_a_token_file_with_a_smaller_last_tile_gives_what_it_gave():
+    """Version 3 changed no other format, so its folder holds only this."""
+    folder = Path(__file__).with_name("tokens-v3")
+    with open_tokens(folder / "tokens.katok") as file:
+        assert [piece.tokens.mask.shape[3] for piece in file] == [10, 9, 10, 9]
+    found = decode_video(folder / "tokens.katok")[:, ::3, ::3, ::7]
+    expected = load_file(folder / "expected.safetensors")["tokens"]
+    torch.testing.assert_close(found, expected, atol=2e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Compaction on the C++ kernels."""
 
+import ctypes
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -14,46 +16,39 @@ def compact(
     batch, length = x.shape[:2]
     index = x.new_empty(batch * length, dtype=torch.int64)
     cu_seqlens = x.new_empty(batch + 1, dtype=torch.int32)
+    total = ctypes.c_int64()  # far quicker to make and to read than a tensor
+    results = (index, cu_seqlens, ctypes.byref(total))
     if decision.dtype == torch.bool:
-        call("scan_mask", decision, batch, length, index, cu_seqlens)
+        call("scan_mask", decision, batch, length, *results)
     else:
-        call("scan_logits", decision, registers, batch, length, index, cu_seqlens)
-    if count is None:
-        index = index[: int(cu_seqlens[-1])]
-    else:  # the caller has checked that they fit
-        index = F.pad(index[: int(cu_seqlens[-1])], (0, count - int(cu_seqlens[-1])), value=-1)
+        call("scan_logits", decision, registers, batch, length, *results)
+    index.resize_(total.value)
+    if count is not None:  # the caller has checked that they fit
+        index = F.pad(index, (0, count - total.value), value=-1)
     return gather(x.flatten(0, 1), index), index, cu_seqlens
 
 
 def _move(
-    kernel: str, source: Tensor, index: Tensor, dense_rows: int, out_rows: int, *more: Tensor
+    kernel: str, source: Tensor, index: Tensor, dense_rows: int, out_rows: int, *more: object
 ) -> Tensor:
     source = unit_stride(source)
-    out = output(source, (out_rows, source.shape[1]))
-    stride = source.stride(0) * source.element_size()  # in bytes, like the width
-    width = source.shape[1] * source.element_size()
-    call(
-        kernel,
-        source,
-        stride,
-        dense_rows,
-        index,
-        len(index),
-        width,
-        out,
-        torch.get_num_threads(),
-        *more,
-    )
+    channels = source.shape[1]
+    out = output(source, (out_rows, channels))
+    item_bytes = source.element_size()
+    stride = source.stride(0) * item_bytes
+    width = channels * item_bytes
+    threads = torch.get_num_threads()
+    call(kernel, source, stride, dense_rows, index, index.shape[0], width, out, threads, *more)
     return out
 
 
 def gather(dense: Tensor, index: Tensor) -> Tensor:
-    return _move("gather_rows", dense, index, len(dense), len(index))
+    return _move("gather_rows", dense, index, dense.shape[0], index.shape[0])
 
 
 def scatter(packed: Tensor, index: Tensor, rows: int) -> Tensor:
-    misplaced = index.new_zeros(())
-    dense = _move("scatter_rows", packed, index, rows, rows, misplaced)
-    if misplaced:
+    misplaced = ctypes.c_int64()
+    dense = _move("scatter_rows", packed, index, rows, rows, ctypes.byref(misplaced))
+    if misplaced.value:
         check_index(index, rows)
     return dense
