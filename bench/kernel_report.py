@@ -7,7 +7,6 @@ It finds the kernels through the public ops, so it also reports on another copy 
 """
 
 import functools
-import importlib.util
 import json
 import os
 import re
@@ -39,6 +38,7 @@ SHARED_BYTES = {80: 166_912, 86: 101_376, 90: 232_448, 100: 232_448, "gfx942": 6
 _HEADS = 16
 _TOKENS = 32
 _LONG_TOKENS = 1024
+_NOT_IN_THE_RELEASE = "causal|window|grouped|lse|halves"
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ def _other_ops(dtype: torch.dtype) -> list[Tensor]:
 
 def _model_cases(dtype: torch.dtype) -> dict[str, Callable[[], list[Tensor]]]:
     """The ops that only katok's models call, as they call them. An earlier copy has none."""
-    if importlib.util.find_spec("katok_kernels.internal") is None:
+    if not Path(K.__file__).with_name("internal").is_dir():
         return {}
     from katok_kernels import internal
 
@@ -291,9 +291,12 @@ def score_table(rows: list[Row], release_rows: list[Row] | None) -> str:
     if release_rows is not None:
         header += ["The release: forward", "The release: backward"]
         copies.append(score_costs(release_rows))
-    lines = [
-        [case, *(f"{cost:.1f}" for costs in copies for cost in costs[case])] for case in copies[0]
-    ]
+    lines = []
+    for case in copies[0]:
+        line = [case]
+        for costs in copies:
+            line += [f"{cost:.1f}" for cost in costs[case]] if case in costs else ["", ""]
+        lines.append(line)
     return _markdown(header, lines)
 
 
@@ -336,6 +339,9 @@ def report(args: Arguments) -> list[Row]:
 
 def _release_rows(folder: Path, args: Arguments) -> list[Row]:
     """Two copies cannot share a process, since their ops have the same names."""
+    extras = [extra for extra in args.extras if not re.search(_NOT_IN_THE_RELEASE, extra)]
+    if not extras:
+        return []
     command = [
         sys.executable,
         "-m",
@@ -345,7 +351,7 @@ def _release_rows(folder: Path, args: Arguments) -> list[Row]:
         "--dtype",
         args.dtype,
     ]
-    command += ["--widths", *map(str, args.widths), "--extras", *args.extras]
+    command += ["--widths", *map(str, args.widths), "--extras", *extras]
     environment = os.environ | {"PYTHONPATH": str(folder.resolve())}
     printed = subprocess.check_output(command, cwd=Path(__file__).parents[1], env=environment)
     return [Row(**row) for row in json.loads(printed)]

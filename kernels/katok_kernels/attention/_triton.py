@@ -67,7 +67,7 @@ def _turning(table: Tensor | None) -> Tensor | None:
 def _rotated_keys(k: _Heads, table: Tensor) -> _Heads:
     """Rotated here once, since the kernels visit each key again for every block of queries."""
     *batch, length, heads, head_dim = k.values.shape
-    rotated = k.values.new_empty(k.values.shape)
+    rotated = k.values.new_empty(*k.values.shape)
     shape = _head_shape(head_dim)
     block = min(64, _ROTATED_VALUES // shape[1])
     programs = blocks_of(length, block) * heads * (batch[0] if batch else 1)
@@ -178,10 +178,10 @@ def backward(
 
     q = _heads(p.q)
     incoming = _heads(d_out)
-    rotated = None if launcher.rope_q is None else out.new_empty(out.shape)
-    corrected = out.new_empty(out.shape) if biased else None
-    delta = lse.new_empty(lse.shape)
-    d_q = out.new_empty(out.shape)
+    rotated = None if launcher.rope_q is None else out.new_empty(*out.shape)
+    corrected = out.new_empty(*out.shape) if biased else None
+    delta = lse.new_empty(*lse.shape)
+    d_q = out.new_empty(*out.shape)
     launcher.run(
         attention_backward_queries, q, incoming,
         d_lse, out.contiguous(), lse, correction, rotated, corrected, delta, d_q,
@@ -189,8 +189,8 @@ def backward(
 
     q = q if rotated is None else _heads(rotated)
     incoming = incoming if corrected is None else _heads(corrected)
-    d_k = out.new_empty(p.k.shape)
-    d_v = out.new_empty(p.k.shape)
+    d_k = out.new_empty(*p.k.shape)
+    d_v = out.new_empty(*p.k.shape)
     d_bias = lse.new_empty(launcher.key_heads, launcher.total_k) if biased else None
     launcher.run(attention_backward_keys, q, incoming, lse, delta, d_k, d_v, d_bias)
     return d_q, d_k, d_v, lse.new_empty(0) if d_bias is None else d_bias.sum(0)
