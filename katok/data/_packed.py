@@ -36,7 +36,7 @@ class Packed(Sequence[Item]):
         self._blocks: list[bytes] = []
         self._length = 0
         for block in in_blocks(items):
-            self._blocks.append(marshal.dumps(block))  # type: ignore[arg-type]
+            self._blocks.append(marshal.dumps(block))
             self._length += len(block)
 
     def __len__(self) -> int:

@@ -32,7 +32,7 @@ def survey(clips: ClipSet, sample: int) -> dict[str, Any]:
     present = np.flatnonzero(~is_missing)
     if len(present) > sample:
         present = present[random.Random(0).sample(range(len(present)), sample)]
-    measures, problems = _measure([clips.clips[number] for number in present])
+    measures, problems = _measure([clips.clips[number] for number in present.tolist()])
 
     return {
         "clips": clips.count,
