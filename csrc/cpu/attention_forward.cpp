@@ -1,5 +1,7 @@
 // Flash attention, forward. Vectors run across queries, so the softmax needs no horizontal
 // reduction, the bias is the initial value of a sum, and no head width is padded.
+#include <numeric>
+
 #include "attention.h"
 #include "bfloat16.h"
 #include "panels.h"
@@ -7,10 +9,10 @@
 namespace katok {
 namespace {
 
-constexpr int64_t kKeyBlock = 72;          // its scores stay in L1
+constexpr int64_t kKeyBlock = 96;          // its scores stay in L1
 constexpr int64_t kSpanBytes = 384 << 10;  // a span's queries and outputs stay in L2
 constexpr int64_t kLongestSpan = 576;
-static_assert(kLongestSpan % kTileCols == 0 && kKeyBlock % (2 * kTileRows) == 0);
+static_assert(kLongestSpan % kTileCols == 0);
 
 // Where no score can leave ±kSafeScore, the weights need no maximum taken off, and nothing is ever rescaled.
 // They and their sums then stay normal floats, and so do their products with values within kSafeValue either way.
@@ -40,6 +42,8 @@ template <class Math>
 class Forward {
   static constexpr bool kPaired = Math::kPerWord == 2;
   static constexpr int64_t kKeyStep = kTileRows * Math::kPerWord;
+  static constexpr int64_t kBlockUnit = std::lcm(kKeyStep, kTallRows);
+  static_assert(kKeyBlock % kBlockUnit == 0);
 
  public:
   Forward(const Attention& p, const std::vector<float>& floors, int64_t capacity, int64_t span,
@@ -74,14 +78,21 @@ class Forward {
     if (p_.windowed()) {
       attend_in_window(span, padded);
     } else {
-      for (int64_t key = 0; key < key_count_; key += kKeyBlock)
+      const int64_t step = key_step();
+      for (int64_t key = 0; key < key_count_; key += step)
         for (int64_t query = 0; query < padded; query += kTileCols)
-          attend({query, std::min<int64_t>(kTileCols, padded - query), key, std::min(kKeyBlock, key_count_ - key)});
+          attend({query, std::min<int64_t>(kTileCols, padded - query), key, std::min(step, key_count_ - key)});
     }
     write_outputs(span);
   }
 
  private:
+  // Blocks of even size, so that the last is not a sliver, and of whole tall tiles.
+  int64_t key_step() const {
+    const int64_t blocks = std::max<int64_t>(1, ceil_div(key_count_, kKeyBlock));
+    return round_up(ceil_div(key_count_, blocks), kBlockUnit);
+  }
+
   // A row of floats as pairs of adjacent channels.
   void pair_channels(float* to, const float* row) const {
     for_vectors(words_, [&](int64_t i, auto part) {
