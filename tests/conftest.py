@@ -61,3 +61,25 @@ def pretend_gpu(monkeypatch):
     monkeypatch.setattr("katok._base._timing._GPU_MATMUL_SIZE", 64)  # a CPU does the arithmetic
     with pretend.pretend_gpu() as ledger:
         yield ledger
+
+
+@pytest.fixture
+def chip(monkeypatch):
+    """`chip("amx_bf16")` has the processor report these features, and no other half-precision arithmetic."""
+    real = torch.cpu.get_capabilities()
+    others = {
+        name: value for name, value in real.items() if "f16" not in name and "fp16" not in name
+    }
+
+    def report(*features):
+        monkeypatch.setattr(
+            torch.cpu, "get_capabilities", lambda: others | dict.fromkeys(features, True)
+        )
+
+    return report
+
+
+@pytest.fixture
+def fast_matmul(monkeypatch):
+    """Our matmul is used on any build, as it is on those where it is fast."""
+    monkeypatch.setattr("katok_kernels.linear._op.kernel_is_fast", lambda: True)

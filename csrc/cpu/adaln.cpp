@@ -1,8 +1,7 @@
 // add_norm, of which adaln is a case, and gated_residual: per-sample modulation of packed tokens.
 #include <array>
-#include <cmath>
 
-#include "runtime.h"
+#include "moments.h"
 
 namespace katok {
 
@@ -51,32 +50,6 @@ int for_tokens(const Packed& p, std::array<float*, Count> totals, Body body) {
     }
   });
 }
-
-// The mean of term(offset, extent) over a row, in four sums so that the adds overlap.
-template <class Term>
-KATOK_INLINE float row_mean(int64_t width, Term term) {
-  Vec sums[4] = {};
-  int64_t c = 0;
-  for (; c + 4 * kLanes <= width; c += 4 * kLanes)
-    for (int k = 0; k < 4; ++k) sums[k] += term(c + k * kLanes, Whole{});
-  for_vectors(width - c, [&](int64_t i, auto part) { sums[0] += zero_unused(term(c + i, part), part); });
-  return sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3])) / width;
-}
-
-struct Moments {
-  float mean, inverse_std;
-
-  KATOK_INLINE Moments(const float* x, int64_t width, float eps) {
-    mean = row_mean(width, [&](int64_t c, auto part) { return load(x + c, part); });
-    const float variance = row_mean(width, [&](int64_t c, auto part) {
-      const Vec centred = load(x + c, part) - mean;
-      return centred * centred;
-    });
-    inverse_std = 1.0f / std::sqrt(variance + eps);
-  }
-
-  KATOK_INLINE Vec normalise(Vec x) const { return (x - mean) * inverse_std; }
-};
 
 const float* row_of(const Rows* x, int64_t row) { return x ? (*x)[row] : nullptr; }
 
@@ -155,6 +128,15 @@ KATOK_API int katok_add_norm_backward(const Packed* p, const Rows* d_normed, con
                                       float* d_update, float* d_factors) {
   const auto run = gate ? add_norm_backward<3> : scale ? add_norm_backward<2> : add_norm_backward<0>;
   return run(*p, *d_normed, d_stream, *stream, update, gate, scale, eps, d_x, d_update, d_factors);
+}
+
+// What the matmul needs to norm rows as it reads them.
+KATOK_API int katok_row_moments(const Rows* x, int64_t rows, int64_t width, int64_t centred, float eps, int64_t threads,
+                                Moments* moments) {
+  parallel_rows(rows, width, threads, [&](int64_t begin, int64_t end) {
+    for (int64_t row = begin; row < end; ++row) moments[row] = Moments((*x)[row], width, eps, centred);
+  });
+  return 0;
 }
 
 KATOK_API int katok_gated_residual_forward(const Packed* p, const Rows* x, const Rows* y, const Rows* gate, float* out) {

@@ -1,146 +1,242 @@
-// out = a b + bias. Each sum is taken in one order, so a row's bits depend on neither the other rows nor the threads.
-#include "runtime.h"
+// The matrix product. Each sum is taken in one order, so a row's bits depend on neither the other rows nor the threads.
+#include "matmul.h"
+
+#include <memory>
+#include <numeric>
+
+#include "halves.h"
 #include "tile.h"
 
 namespace katok {
 
-// A matrix, or with `transposed` the transpose of one. Mirrored by `_Operand` in linear/_cpu.py.
-struct Operand {
-  Rows stored;
-  int64_t transposed;
-};
+KATOK_API int katok_advise_huge_pages(char* data, int64_t bytes);
 
 namespace {
 
-constexpr int kHeight = kLanes == 16 ? 6 : kTileRows;  // AVX-512 has registers for 24 sums
-constexpr int64_t kDepth = 192, kColumns = 768;        // a block of b, which stays in L2
-constexpr int64_t kStrip = 48;                         // rows of a that are copied at a time
-static_assert(kColumns % kTileCols == 0 && kStrip % kHeight == 0 && kDepth % kLanes == 0);
+// A tile is 24 vectors of sums with AVX-512, and 12 with AVX2. SSE has no FMA and needs spare registers.
+constexpr int kHeight = kLanes == 4 ? 4 : 6;
+constexpr int kVecs = kLanes == 16 ? 4 : 2;
+constexpr int kWidth = kVecs * kLanes;
+constexpr int kLine = 16;  // floats in a cache line
 
-struct Product {
-  Operand a, b;
-  const float* bias;  // (columns), or null
-  float* out;         // (rows, columns), contiguous
-  int64_t rows, columns, depth;
-};
+constexpr int64_t kDepth = 256, kColumns = 384;  // a block of b; two threads that share an L2 can each keep theirs in it
+constexpr int64_t kTaskRows = 2100;              // at most, so that a task's sums stay in cache between blocks
+constexpr int64_t kStripStride = kDepth + kLine;
+constexpr int64_t kStripFloats = kHeight * kStripStride;  // a strip is the rows of a that one tile needs
+constexpr int64_t kStrips = 3 * kLine / kHeight;          // that are copied at once from a transposed a
+constexpr int64_t kWorkerFloats = kStrips * kStripFloats + kDepth * kColumns;
+static_assert(kColumns % kWidth == 0 && kDepth % kLanes == 0 && kWorkerFloats % kLine == 0);
 
-struct Range {
-  int64_t begin, size;
-};
-
-// Copies `lines` lines of `width` floats, and pads them with zeros to `padded_lines` of `padded_width`.
-KATOK_INLINE void copy_block(float* to, int64_t to_stride, Rows from, Range lines, Range width, int64_t padded_lines,
-                             int64_t padded_width) {
-  for (int64_t i = 0; i < padded_lines; ++i, to += to_stride) {
-    const int64_t present = i < lines.size ? width.size : 0;
-    if (present) copy(to, from[lines.begin + i] + width.begin, present);
-    if (present < padded_width) fill(to + present, padded_width - present, 0.0f);
+// Memory for the workers, which each calling thread keeps. On huge pages, a block spreads evenly over the cache.
+float* scratch(int64_t workers) {
+  constexpr int64_t kHugePage = 2 << 20;
+  thread_local std::unique_ptr<char, decltype(&std::free)> memory(nullptr, &std::free);
+  thread_local int64_t held = 0;
+  const int64_t bytes = round_up(sizeof(float) * kWorkerFloats * workers, kHugePage);
+  if (bytes > held) {
+    held = 0;
+    memory.reset(static_cast<char*>(std::aligned_alloc(kHugePage, bytes)));
+    if (!memory) throw std::bad_alloc();
+    katok_advise_huge_pages(memory.get(), bytes);
+    held = bytes;
   }
+  return reinterpret_cast<float*>(memory.get());
+}
+
+KATOK_INLINE void fetch(const void* p) { __builtin_prefetch(p, 0, 2); }
+
+// The cache lines of a that are copied next. They are kHeight runs, and each tile fetches its share of every run.
+struct Ahead {
+  const float* first;
+  int64_t run_stride, line_stride, share;
+};
+
+// As Tile::multiply_add, which unrolls further than the registers of so large a tile allow. `depth` is even.
+template <int64_t RowStride, int64_t DepthStride>
+KATOK_INLINE void add_products(Tile<kVecs, kHeight>& tile, const float* a, const float* b, int64_t depth) {
+  const float* end = b + depth * kWidth;
+  do {
+    KATOK_UNROLL
+    for (int k = 0; k < 2; ++k, a += DepthStride, b += kWidth)
+      tile.each([&](int row, int column, Vec& sum) { sum += splat(a[row * RowStride]) * load(b + column); });
+  } while (b != end);
 }
 
 class Worker {
  public:
-  explicit Worker(const Product& p) : p_(p), strip_(kStrip * kDepth), panels_(kDepth * kColumns) {}
+  Worker(const Product& p, float* memory) : p_(p), strips_(memory), panels_(memory + kStrips * kStripFloats) {}
 
   void run(Range rows, Range columns) {
     const int64_t step = round_up(ceil_div(p_.depth, ceil_div(p_.depth, kDepth)), kLanes);
     for (int64_t k = 0; k < p_.depth; k += step) {
       const Range depth{k, std::min(step, p_.depth - k)};
-      pack_panels(depth, columns);
-      for (int64_t row = 0; row < rows.size; row += kStrip) {
-        const Range strip{rows.begin + row, std::min(kStrip, rows.size - row)};
-        if (p_.a.transposed) {
-          copy_block(strip_, kStrip, p_.a.stored, depth, strip, round_up(depth.size, 4), kStrip);
-          multiply<1, kStrip>(strip, columns, depth);
-        } else {
-          copy_block(strip_, kDepth, p_.a.stored, strip, depth, round_up(strip.size, kHeight), round_up(depth.size, 4));
-          multiply<kDepth, 1>(strip, columns, depth);
-        }
+      if (p_.b.element == Element::kFloat32) pack_panels<float>(depth, columns);
+      if (p_.b.element == Element::kBFloat16) pack_panels<BFloat16>(depth, columns);
+      if (p_.b.element == Element::kFloat16) pack_panels<Float16>(depth, columns);
+      if (p_.a.transposed) {
+        multiply_columns(rows, columns, depth);
+      } else {
+        multiply_rows(rows, columns, depth);
       }
     }
   }
 
  private:
-  // The block of b, as panels of (kDepth, kTileCols).
+  // Lays out a block of b as panels of (depth, kWidth), padded with zeros.
+  template <class T>
   void pack_panels(Range depth, Range columns) {
-    for (int64_t at = 0; at < columns.size; at += kTileCols) {
-      float* panel = panels_ + at * kDepth;
-      const Range part{columns.begin + at, std::min<int64_t>(kTileCols, columns.size - at)};
-      if (!p_.b.transposed) {
-        copy_block(panel, kTileCols, p_.b.stored, depth, part, round_up(depth.size, 4), kTileCols);
+    const Operand b = p_.b;
+    const int64_t padded = round_up(columns.size, kWidth);
+    const auto place = [panels = panels_](int64_t k, int64_t column) {
+      return panels + column / kWidth * kWidth * kDepth + k * kWidth + column % kWidth;
+    };
+    if (!b.transposed) {
+      for (int64_t k = 0; k < round_up(depth.size, 4); ++k) {
+        const int64_t present = k < depth.size ? columns.size : 0;
+        const T* line = b.line<T>(depth.begin + k) + columns.begin;
+        for_vectors(present, [&](int64_t c, auto extent) {
+          fetch(line + 4 * b.stride + c);
+          store(place(k, c), load(line + c, extent));
+        });
+        for (int64_t c = round_up(present, kLanes); c < padded; c += kLanes) store(place(k, c), Vec{});
+      }
+      return;
+    }
+    for (int64_t column = 0; column < padded; column += kLanes) {
+      const T* lines = b.line<T>(columns.begin + column) + depth.begin;
+      const int64_t present = columns.size - column;
+      for_vectors(depth.size, [&](int64_t k, auto extent) {
+        Vec square[kLanes];
+        KATOK_UNROLL
+        for (int i = 0; i < kLanes; ++i) {
+          fetch(lines + (i + kLanes) * b.stride + k);
+          square[i] = i < present ? load(lines + i * b.stride + k, extent) : Vec{};
+        }
+        transpose(square);
+        float* to = place(k, column);
+        KATOK_UNROLL
+        for (int i = 0; i < kLanes; ++i) store(to + i * kWidth, square[i]);
+      });
+    }
+  }
+
+  void multiply_rows(Range rows, Range columns, Range depth) {
+    const int64_t padded = round_up(depth.size, 4);
+    const int64_t share = ceil_div(ceil_div(depth.size, kLine), ceil_div(columns.size, kWidth));
+    for (int64_t row = rows.begin, end = row + rows.size; row < end; row += kHeight) {
+      const Range strip{row, std::min<int64_t>(kHeight, end - row)};
+      for (int64_t i = 0; i < kHeight; ++i) {
+        const int64_t present = i < strip.size ? depth.size : 0;
+        if (present) p_.read_row(strips_ + i * kStripStride, row + i, depth);
+        if (present < padded) fill(strips_ + i * kStripStride + present, padded - present, 0.0f);
+      }
+      const Ahead ahead{p_.a.line<float>(row + kHeight) + depth.begin, p_.a.stride, kLine, share};
+      multiply<kStripStride, 1>(strips_, strip, columns, depth, ahead);
+    }
+  }
+
+  // The same for a transposed a. Several strips are copied at once, so that whole cache lines are read.
+  void multiply_columns(Range rows, Range columns, Range depth) {
+    constexpr int64_t kLinesAcross = kStrips * kHeight / kLine + 1;
+    const int64_t run = ceil_div(depth.size * kLinesAcross, kStrips * kHeight);
+    const int64_t share = ceil_div(run, ceil_div(columns.size, kWidth));
+    for (int64_t row = rows.begin, end = row + rows.size; row < end; row += kStrips * kHeight) {
+      const int64_t size = std::min(kStrips * kHeight, end - row);
+      copy_columns({row, size}, depth);
+      for (int64_t s = 0; s * kHeight < size; ++s) {
+        const Range strip{row + s * kHeight, std::min<int64_t>(kHeight, size - s * kHeight)};
+        const float* next = p_.a.line<float>(depth.begin + s / kLinesAcross * kHeight * run) + row + size;
+        const Ahead ahead{next + s % kLinesAcross * kLine, run * p_.a.stride, p_.a.stride, share};
+        multiply<1, kHeight>(strips_ + s * kStripFloats, strip, columns, depth, ahead);
+      }
+    }
+  }
+
+  // Lays out rows of a transposed a as strips of (depth, kHeight), padded with zeros.
+  void copy_columns(Range rows, Range depth) {
+    for (int64_t k = 0; k < round_up(depth.size, 4); ++k) {
+      const float* line = p_.a.line<float>(depth.begin + k) + rows.begin;
+      float* to = strips_ + k * kHeight;
+      if (k < depth.size && rows.size == kStrips * kHeight) {
+        KATOK_UNROLL
+        for (int s = 0; s < kStrips; ++s) std::memcpy(to + s * kStripFloats, line + s * kHeight, sizeof(float) * kHeight);
         continue;
       }
-      for (int64_t column = 0; column < kTileCols; column += kLanes) {
-        for_vectors(depth.size, [&](int64_t k, auto extent) {
-          Vec square[kLanes];
-          KATOK_UNROLL
-          for (int i = 0; i < kLanes; ++i) {
-            const bool present = column + i < part.size;
-            square[i] = present ? load(p_.b.stored[part.begin + column + i] + depth.begin + k, extent) : Vec{};
-          }
-          transpose(square);
-          KATOK_UNROLL
-          for (int i = 0; i < kLanes; ++i) store(panel + (k + i) * kTileCols + column, square[i]);
-        });
-      }
+      for (int64_t i = 0; i < round_up(rows.size, kHeight); ++i)
+        to[i / kHeight * kStripFloats + i % kHeight] = k < depth.size && i < rows.size ? line[i] : 0.0f;
     }
   }
 
   template <int64_t RowStride, int64_t DepthStride>
-  __attribute__((noinline)) void multiply(Range rows, Range columns, Range depth) {
-    const int64_t stride = p_.columns;
-    for (int64_t row = 0; row < rows.size; row += kHeight) {
-      const int64_t height = std::min<int64_t>(kHeight, rows.size - row);
-      for (int64_t at = 0; at < columns.size; at += kTileCols) {
-        const int64_t width = std::min<int64_t>(kTileCols, columns.size - at);
-        float* out = p_.out + (rows.begin + row) * stride + columns.begin + at;
-        for (int64_t i = 0; i < height; ++i)
-          for (int64_t c = 0; c < width; c += 16) __builtin_prefetch(out + i * stride + c, 1);
-        Tile<kTileVecs, kHeight> tile{};
-        tile.multiply_add(strip_ + row * RowStride, RowStride, DepthStride, panels_ + at * kDepth, kTileCols,
-                          round_up(depth.size, 4));
-        // The first block adds to the bias, and each later one to what is there.
-        const float* base = depth.begin ? out : p_.bias ? p_.bias + columns.begin + at : kZeros;
-        const auto add = [&, base_stride = depth.begin ? stride : 0](int64_t i, int64_t c, Vec sum, auto extent) {
-          store(out + i * stride + c, load(base + i * base_stride + c, extent) + sum, extent);
-        };
-        if (height == kHeight && width == kTileCols) {
-          tile.each([&](int i, int c, Vec& sum) { add(i, c, sum, Whole{}); });
-          continue;
-        }
-        alignas(64) float sums[kHeight * kTileCols];
-        tile.write(sums, kTileCols);
-        for (int64_t i = 0; i < height; ++i)
-          for_vectors(width, [&](int64_t c, auto extent) { add(i, c, load(sums + i * kTileCols + c), extent); });
+  __attribute__((noinline)) void multiply(const float* strip, Range rows, Range columns, Range depth, Ahead ahead) {
+    const bool resumes = depth.begin || p_.accumulates;
+    float* out[kHeight];
+    for (int i = 0; i < kHeight; ++i) out[i] = p_.out[rows.begin + std::min<int64_t>(i, rows.size - 1)] + columns.begin;
+
+    const int64_t padded = round_up(depth.size, 4);
+    const int64_t stretch = round_up(ceil_div(padded, kHeight), 4);
+    for (int64_t at = 0; at < columns.size; at += kWidth, ahead.first += ahead.share * ahead.line_stride) {
+      // The depth goes in stretches, between which a few lines are fetched. Fetching all at once would stall.
+      Tile<kVecs, kHeight> tile{};
+      for (int64_t i = 0, k = 0; k < padded; ++i, k += stretch) {
+        for (int c = 0; c < kWidth; c += kLine) fetch(out[i] + at + c);
+        for (int64_t line = 0; line < ahead.share; ++line) fetch(ahead.first + i * ahead.run_stride + line * ahead.line_stride);
+        add_products<RowStride, DepthStride>(tile, strip + k * DepthStride, panels_ + at * kDepth + k * kWidth,
+                                             std::min(stretch, padded - k));
       }
+
+      // The first block adds to the bias, and each later one to what is there.
+      const float* bias = p_.bias ? p_.bias + columns.begin + at : kZeros;
+      const auto add = [&](int64_t i, int64_t c, Vec sum, auto extent) {
+        store(out[i] + at + c, load((resumes ? out[i] + at : bias) + c, extent) + sum, extent);
+      };
+      const int64_t width = std::min<int64_t>(kWidth, columns.size - at);
+      if (rows.size == kHeight && width == kWidth) {
+        tile.each([&](int i, int c, Vec& sum) { add(i, c, sum, Whole{}); });
+        continue;
+      }
+      alignas(64) float sums[kHeight * kWidth];
+      tile.write(sums, kWidth);
+      for (int64_t i = 0; i < rows.size; ++i)
+        for_vectors(width, [&](int64_t c, auto extent) { add(i, c, load(sums + i * kWidth + c), extent); });
     }
+    if (depth.begin + depth.size < p_.depth) return;
+    p_.finish(rows, columns);
   }
 
-  static constexpr float kZeros[kTileCols] = {};
+  static constexpr float kZeros[kWidth] = {};
   const Product& p_;
-  Buffer strip_, panels_;
+  float *strips_, *panels_;
 };
+
+// The columns that a task takes: whole heads, and whole tiles too if they fit.
+int64_t task_columns(const Product& p) {
+  const int64_t head = p.head_gain ? p.head_width : 1;
+  const int64_t both = std::lcm<int64_t>(head, kWidth);
+  const int64_t unit = both <= kColumns ? both : head;
+  const int64_t units = ceil_div(p.columns, unit);
+  return unit * ceil_div(units, ceil_div(units, kColumns / unit));
+}
 
 }  // namespace
 
-// All three sizes are positive.
-KATOK_API int katok_matmul(const Operand* a, const Operand* b, const float* bias, int64_t rows, int64_t columns,
-                           int64_t depth, int64_t threads, float* out) {
-  const Product p{*a, *b, bias, out, rows, columns, depth};
-  const int64_t width = round_up(ceil_div(columns, ceil_div(columns, kColumns)), kTileCols);
-  const int64_t across = ceil_div(columns, width);
+// All three sizes are positive, and a head is no wider than kColumns.
+KATOK_API int katok_matmul(const Product* product) {
+  const Product& p = *product;
+  const int64_t width = task_columns(p);
+  const int64_t across = ceil_div(p.columns, width);
   // Each cut of the rows packs b again, so there are only enough to keep the threads evenly busy.
-  int64_t cuts = ceil_div(rows, 32 * kStrip);
-  while (cuts * across % threads && cuts * across < 8 * threads) ++cuts;
-  const int64_t height = round_up(ceil_div(rows, cuts), kHeight);
-  const int64_t tasks = across * ceil_div(rows, height);
+  int64_t cuts = ceil_div(p.rows, kTaskRows);
+  while (cuts * across % p.threads && cuts * across < 8 * p.threads) ++cuts;
+  const int64_t height = round_up(ceil_div(p.rows, cuts), kHeight);
+  const int64_t tasks = across * ceil_div(p.rows, height);
   return guarded([&] {
-    std::vector<Worker> workers;
-    for (int64_t i = 0; i < team_size(threads, tasks); ++i) workers.emplace_back(p);
-    parallel_for(tasks, threads, [&](int64_t task, int thread) {
+    float* memory = scratch(team_size(p.threads, tasks));
+    parallel_for(tasks, p.threads, [&](int64_t task, int thread) {
       const int64_t row = task / across * height;
       const int64_t column = task % across * width;
-      workers[thread].run({row, std::min(height, rows - row)}, {column, std::min(width, columns - column)});
+      Worker worker(p, memory + thread * kWorkerFloats);
+      worker.run({row, std::min(height, p.rows - row)}, {column, std::min(width, p.columns - column)});
     });
   });
 }

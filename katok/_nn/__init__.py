@@ -1,5 +1,6 @@
 """The layers that the models share, the fused ops bound to a back end, and the packed batch."""
 
+from ._fusing import can_fuse
 from ._layers import (
     MLP,
     Block,
@@ -8,6 +9,7 @@ from ._layers import (
     Residual,
     block_linears,
     blocks,
+    head_spans,
     init_truncated_normal,
     layer_norm,
     truncated_normal,
@@ -27,6 +29,8 @@ __all__ = [
     "Residual",
     "block_linears",
     "blocks",
+    "can_fuse",
+    "head_spans",
     "init_truncated_normal",
     "layer_norm",
     "offsets",

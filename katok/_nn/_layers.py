@@ -1,15 +1,25 @@
 """Small pieces that the tokenizer's and the generator's networks share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from katok_kernels.linear import (
+    Normed,
+    PerSample,
+    fused_linear,
+    fused_mlp,
+    lacks_arithmetic,
+    linear,
+    mlp,
+)
+
+from ._fusing import can_fuse
 from ._ops import Ops
 
 NORM_EPS = 1e-6
-_CACHED_VALUES = 3 << 20
 
 
 def layer_norm(x: Tensor) -> Tensor:
@@ -24,28 +34,38 @@ class _OpsLinear(nn.Linear):
     ) -> None:
         super().__init__(inputs, outputs, bias)
         self.product = F.linear if ops is None else ops.linear
+        self._fuses = ops is not None and ops.fuses
 
 
 class Linear(_OpsLinear):
     """Computes in its weight's dtype, so that a float32 residual stream can feed half-precision blocks."""
 
+    @property
+    def fusable(self) -> bool:
+        return self._fuses and self.product is linear
+
     def input_dtype(self) -> torch.dtype:
-        """Gives the dtype in which an input needs no cast: the weight's, or autocast's."""
+        """Gives the dtype in which an input needs no cast: autocast's, or the weight's if the chip multiplies that."""
         weight = self.weight
         device = weight.device.type
-        if (
-            weight.dtype == torch.float64
-            or device == "meta"
-            or not torch.is_autocast_enabled(device)
-        ):
+        if weight.dtype == torch.float64 or device == "meta":
             return weight.dtype
-        return torch.get_autocast_dtype(device)
+        if torch.is_autocast_enabled(device):
+            return torch.get_autocast_dtype(device)
+        if device == "cpu" and self.fusable and lacks_arithmetic(weight.dtype):
+            return torch.float32
+        return weight.dtype
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight
         if x.dtype != weight.dtype:
             x = x.to(self.input_dtype())
         return self.product(x, weight, self.bias)
+
+    def fused(self, x: Tensor | Normed, outputs: slice = slice(None), **steps: Any) -> Tensor:
+        """Gives some of the outputs, with the steps of `fused_linear`. The caller has asked `can_fuse`."""
+        bias = None if self.bias is None else self.bias[outputs]
+        return fused_linear(x, self.weight[outputs], bias, **steps)
 
 
 class Float32Linear(_OpsLinear):
@@ -58,6 +78,8 @@ class Float32Linear(_OpsLinear):
 
 
 class MLP(nn.Module):
+    fusable = True
+
     def __init__(self, width: int, hidden: int, ops: Ops) -> None:
         super().__init__()
         self.ops = ops
@@ -65,16 +87,21 @@ class MLP(nn.Module):
         self.down = Linear(hidden, width, ops)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Inference on a CPU takes as many rows at a time as keep the hidden layer in cache."""
-        if torch.is_grad_enabled() or not x.is_cpu:
-            return self._rows(x)
-        rows = max(1, _CACHED_VALUES // self.up.out_features)
-        if x.numel() <= rows * x.shape[-1]:
-            return self._rows(x)
-        return torch.cat([self._rows(part) for part in x.flatten(0, -2).split(rows)]).view(x.shape)
-
-    def _rows(self, x: Tensor) -> Tensor:
+        if can_fuse(self, x, with_gradient=True):
+            return mlp(x, *self._layers())
         return self.down(self.ops.gelu(self.up(x)))
+
+    def fused(self, x: Normed, gate: PerSample | None = None) -> Tensor:
+        """Gives the stream that `x` is the norm of, with the gated result added. The caller has asked `can_fuse`."""
+        return fused_mlp(x, *self._layers(), gate)
+
+    def _layers(self) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
+        return (self.up.weight, self.up.bias), (self.down.weight, self.down.bias)
+
+
+def head_spans(width: int) -> tuple[slice, slice, slice]:
+    """Gives where q, k and v lie among the outputs of a layer that projects to all three."""
+    return slice(0, width), slice(width, 2 * width), slice(2 * width, 3 * width)
 
 
 class Residual(NamedTuple):

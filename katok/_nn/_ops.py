@@ -38,6 +38,8 @@ class Ops:
         self.gumbel_gate = partial(kernels.gumbel_gate, backend=common)
         self.gelu = partial(kernels.gelu, backend=common)
         self.linear = F.linear if backend == "reference" else linear
+        # Whether a CPU may fuse other ops into `linear`, and widen half precision. Others must get their calls.
+        self.fuses = backend in (None, "cpu")
         self.add_norm = partial(add_norm, backend=common)
         self.join = partial(join, backend=common)
         self.compact = partial(kernels.compact, backend=compaction)

@@ -8,8 +8,20 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from katok_kernels.internal import Modulation
+from katok_kernels.linear import HeadNorm, PerSample, norm_of
 
-from .._nn import MLP, Block, Float32Linear, Linear, Ops, Packing, Residual, block_linears
+from .._nn import (
+    MLP,
+    Block,
+    Float32Linear,
+    Linear,
+    Ops,
+    Packing,
+    Residual,
+    block_linears,
+    can_fuse,
+    head_spans,
+)
 from ._config import Size
 
 _FREQUENCIES = 128
@@ -68,6 +80,8 @@ class SiTBlock(Block):
         self, stream: Residual, condition: Tensor, cu_seqlens: Tensor, longest: int
     ) -> Residual:
         """The stream is (total, D), and the condition (B, D)."""
+        if stream.update is None and can_fuse(self, stream.x, condition):
+            return Residual(self._fused(stream.x, condition, cu_seqlens, longest))
         ops = self.ops
         dtype = self.qkv.input_dtype()
         factors = self.modulation(condition).chunk(6, dim=1)
@@ -85,6 +99,29 @@ class SiTBlock(Block):
         modulation = Modulation(cu_seqlens, mlp_shift, mlp_scale, gate)
         x, modulated = ops.add_norm(x, self.output(attended.flatten(1)), dtype, modulation)
         return Residual(x, self.mlp(modulated), mlp_gate)
+
+    def _fused(self, x: Tensor, condition: Tensor, cu_seqlens: Tensor, longest: int) -> Tensor:
+        sample = torch.repeat_interleave(cu_seqlens.diff().long())
+        factors = [
+            PerSample(each, sample) for each in self.modulation.fused(condition).chunk(6, dim=1)
+        ]
+        shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = factors
+
+        # Attention.
+        modulated = norm_of(x, (shift, scale))
+        norms = [
+            None if gain is None else HeadNorm(gain, None, _QK_EPS)
+            for gain in (self.query_gain, self.key_gain, None)
+        ]
+        q, k, v = (
+            self.qkv.fused(modulated, span, heads=norm).unflatten(1, (self.heads, -1))
+            for span, norm in zip(head_spans(x.shape[1]), norms, strict=True)
+        )
+        attended = self.ops.varlen_attention(q, k, v, cu_seqlens, cu_seqlens, longest, longest)
+        x = self.output.fused(attended.flatten(1), factor=gate, residual=x)
+
+        # MLP.
+        return self.mlp.fused(norm_of(x, (mlp_shift, mlp_scale)), mlp_gate)
 
 
 class Inputs(NamedTuple):
@@ -177,8 +214,8 @@ class SiT(nn.Module):
         for block in self.blocks:
             stream = block(stream, condition, packing.cu_seqlens, packing.longest)
 
-        assert stream.gate is not None
-        modulation = Modulation(packing.cu_seqlens, shift, scale, stream.gate.to(shift.dtype))
+        gate = None if stream.gate is None else stream.gate.to(shift.dtype)
+        modulation = Modulation(packing.cu_seqlens, shift, scale, gate)
         _, modulated = self.ops.add_norm(stream.x, stream.update, stream.x.dtype, modulation)
         return self.output(modulated)
 

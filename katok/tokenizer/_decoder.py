@@ -8,8 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from katok_kernels import rope3d_table
+from katok_kernels.linear import HeadNorm, norm_of, output
 
-from .._nn import MLP, Block, Linear, Ops, Packing, Residual, truncated_normal
+from .._nn import MLP, Block, Linear, Ops, Packing, Residual, can_fuse, head_spans, truncated_normal
 from ._config import TokenizerConfig, Triple
 from ._positions import positions, slab_phase, with_registers
 
@@ -40,8 +41,21 @@ class _JointSequence(NamedTuple):
         return self.latents.longest + self.queries.longest
 
 
+class _Prepared(NamedTuple):
+    """Both streams, with their updates added, and their heads (rows, H, d) for attention."""
+
+    latent_x: Tensor
+    query_x: Tensor
+    latent_q: Tensor | None
+    query_q: Tensor | None
+    k: Tensor
+    v: Tensor
+
+
 class Stream(nn.Module):
     """One tower of a double-stream block. A tower that nothing reads afterwards only offers keys and values."""
+
+    fusable = True
 
     def __init__(self, config: TokenizerConfig, ops: Ops, *, updates: bool = True) -> None:
         super().__init__()
@@ -79,8 +93,26 @@ class Stream(nn.Module):
         q, k = self.ops.rope3d_pair(q, k, rope, self.query_gain, self.key_gain)
         return q.flatten(0, -3), k.flatten(0, -3), v.flatten(0, -3)
 
+    def project_into(
+        self, x: Tensor, rope: Tensor | None, k: Tensor, v: Tensor, places: Tensor
+    ) -> Tensor | None:
+        """Fuses the three steps above. It gives q, and writes k and v to their places in the joint sequence."""
+        queries, keys, values = head_spans(x.shape[-1])
+        normed = norm_of(x)
+        self.qkv.fused(
+            normed, keys, heads=HeadNorm(self.key_gain, rope), out=k.flatten(1), places=places
+        )
+        self.qkv.fused(normed, values, out=v.flatten(1), places=places)
+        if not self.updates:
+            return None
+        q = self.qkv.fused(normed, queries, heads=HeadNorm(self.query_gain, rope))
+        return q.view(-1, *self.head_shape)
+
     def update(self, x: Tensor, attended: Tensor) -> Residual:
         """Adds the attention's result (..., H, d) to x (..., D), and runs the MLP."""
+        if can_fuse(self, x, attended):
+            x = self.output.fused(attended.flatten(-2), residual=x)
+            return Residual(self.mlp.fused(norm_of(x)))
         x, normed = self.norm(Residual(x, self.output(attended.flatten(-2))))
         return Residual(x, self.mlp(normed))
 
@@ -100,19 +132,13 @@ class DoubleStreamBlock(Block):
         """latents (total, D); queries (B, P, D), or (1, 1 or P, D) where all samples or cells start the same."""
         cells = (joint.batch, joint.queries.longest)
 
-        # Prepare the latents for attention.
-        latent_x, normed = self.latent.norm(latents)
-        projected = self.latent.project(normed)
-        latent_q, latent_k, latent_v = self.latent.rotate(projected, joint.latents.rope)
-
-        # Prepare the queries. Those that start the same are projected once, and only then spread over the grid.
-        query_x, normed = self.query.norm(queries)
-        projected = self.query.project(normed).expand(*cells, -1, -1, -1)
-        query_q, query_k, query_v = self.query.rotate(projected, joint.queries.rope)
+        settled = latents.update is None and queries.update is None
+        if settled and queries.x.shape[:2] == cells and can_fuse(self, latents.x, queries.x):
+            prepared = self._prepare_fused(latents.x, queries.x, joint)
+        else:
+            prepared = self._prepare(latents, queries, joint)
+        latent_x, query_x, latent_q, query_q, k, v = prepared
         assert query_q is not None
-
-        # Both streams attend to the same keys and values.
-        k, v = self.ops.join((latent_k, latent_v), (query_k, query_v), joint.order)
 
         # Update the queries.
         attended = self._attend(query_q, k, v, joint.queries, joint)
@@ -123,6 +149,35 @@ class DoubleStreamBlock(Block):
             return None, queries
         attended = self._attend(latent_q, k, v, joint.latents, joint)
         return self.latent.update(latent_x, attended), queries
+
+    def _prepare(self, latents: Residual, queries: Residual, joint: _JointSequence) -> _Prepared:
+        latent_x, normed = self.latent.norm(latents)
+        projected = self.latent.project(normed)
+        latent_q, latent_k, latent_v = self.latent.rotate(projected, joint.latents.rope)
+
+        # Queries that start the same are projected once, and only then spread over the grid.
+        query_x, normed = self.query.norm(queries)
+        projected = self.query.project(normed).expand(
+            joint.batch, joint.queries.longest, -1, -1, -1
+        )
+        query_q, query_k, query_v = self.query.rotate(projected, joint.queries.rope)
+
+        # Both streams attend to the same keys and values.
+        k, v = self.ops.join((latent_k, latent_v), (query_k, query_v), joint.order)
+        return _Prepared(latent_x, query_x, latent_q, query_q, k, v)
+
+    def _prepare_fused(self, latents: Tensor, queries: Tensor, joint: _JointSequence) -> _Prepared:
+        order = joint.order
+        places = torch.empty_like(order).scatter_(
+            0, order, torch.arange(len(order), device=order.device)
+        )
+        k = output(latents, (len(order), *self.query.head_shape))
+        v = output(latents, k.shape)
+        latent_q = self.latent.project_into(
+            latents, joint.latents.rope, k, v, places[: len(latents)]
+        )
+        query_q = self.query.project_into(queries, joint.queries.rope, k, v, places[len(latents) :])
+        return _Prepared(latents, queries, latent_q, query_q, k, v)
 
     def _attend(
         self, q: Tensor, k: Tensor, v: Tensor, rows: _Rows, joint: _JointSequence
@@ -189,7 +244,8 @@ class Decoder(nn.Module):
             kinds = F.pad(1 + slab_phase(grid, config.slab_group, device), (config.registers, 0))
             x = x + F.embedding(kinds[packing.row], self.latent_kinds)
 
-        queries = self.query.view(1, 1, -1)
+        # Without gradients, a parameter's view would still claim one, which PyTorch's FLOP counter cannot follow.
+        queries = (self.query if torch.is_grad_enabled() else self.query.detach()).view(1, 1, -1)
         if config.slab_group > 1:
             queries = queries + F.embedding(
                 slab_phase(query_grid, self.query_period, device), self.query_kinds
@@ -200,7 +256,7 @@ class Decoder(nn.Module):
         for block in self.blocks:
             streams = block(*streams, joint)
         _, last = streams
-        return last.x + last.update
+        return last.x if last.update is None else last.x + last.update
 
     def _joint_sequence(
         self, packing: Packing, grid: Triple, query_grid: Triple, key_bias: Tensor | None

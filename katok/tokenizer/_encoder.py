@@ -8,8 +8,9 @@ from einops import rearrange
 from torch import Tensor, nn
 
 from katok_kernels import rope3d_table
+from katok_kernels.linear import HeadNorm, fused_linear, norm_of
 
-from .._nn import Block, Float32Linear, Linear, Ops, truncated_normal
+from .._nn import Block, Float32Linear, Linear, Ops, can_fuse, head_spans, truncated_normal
 from ._config import TokenizerConfig, Triple
 from ._positions import positions, slab_phase, with_registers
 
@@ -36,12 +37,29 @@ class SingleStreamBlock(Block):
 
     def forward(self, x: Tensor, rope: Tensor) -> Tensor:
         """x (B, L, D)."""
+        if can_fuse(self, x, rope):
+            return self._fused(x, rope)
         _, normed = self.ops.add_norm(x, None, self.input.input_dtype())
         qkv, hidden = self.input(normed).split(self.split, dim=-1)
         q, k, v = qkv.unflatten(-1, (3, self.heads, -1)).unbind(-3)
         q, k = self.ops.rope3d_pair(q, k, rope, self.query_gain, self.key_gain)
         attended = self.ops.attention(q, k, v).flatten(-2)
         return x + self.output(torch.cat([attended, self.ops.gelu(hidden)], dim=-1))
+
+    def _fused(self, x: Tensor, rope: Tensor) -> Tensor:
+        """The same, where each half of the output matrix takes its own input, so that nothing is concatenated."""
+        width = x.shape[-1]
+        queries, keys, values = head_spans(width)
+        normed = norm_of(x)
+        q = self.input.fused(normed, queries, heads=HeadNorm(self.query_gain, rope))
+        k = self.input.fused(normed, keys, heads=HeadNorm(self.key_gain, rope))
+        v = self.input.fused(normed, values)
+        attended = self.ops.attention(*(each.unflatten(-1, (self.heads, -1)) for each in (q, k, v)))
+        hidden = self.input.fused(normed, slice(3 * width, None), activation="gelu")
+
+        weight = self.output.weight
+        x = fused_linear(attended.flatten(-2), weight[:, :width], self.output.bias, residual=x)
+        return fused_linear(hidden, weight[:, width:], residual=x)
 
 
 class Encoder(nn.Module):

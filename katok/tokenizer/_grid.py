@@ -13,8 +13,18 @@ from einops import rearrange
 from torch import Tensor, nn
 
 from katok_kernels import rope3d_table
+from katok_kernels.linear import HeadNorm, norm_of
 
-from .._nn import Block, Float32Linear, Linear, Ops, layer_norm, truncated_normal
+from .._nn import (
+    Block,
+    Float32Linear,
+    Linear,
+    Ops,
+    can_fuse,
+    head_spans,
+    layer_norm,
+    truncated_normal,
+)
 from ._config import TokenizerConfig, Triple
 from ._encoder import patchify
 from ._outputs import Posterior
@@ -72,6 +82,8 @@ class GatedBlock(Block):
 
     def forward(self, x: Tensor, rope: Tensor) -> Tensor:
         """x (B, L, D)."""
+        if can_fuse(self, x, rope):
+            return self._fused(x, rope)
         q, k = self.query_key(_normed(x)).unflatten(-1, (2, self.heads, -1)).unbind(-3)
         q, k = self.ops.rope3d_pair(q, k, rope, self.query_gain, self.key_gain)
         v = self.value(x).unflatten(-1, (self.heads, -1))
@@ -79,6 +91,20 @@ class GatedBlock(Block):
 
         sizes = layer_norm(self.features(_normed(x)).abs())
         return x + self.down(self.ops.gelu(self.gate(sizes)) * self.up(x))
+
+    def _fused(self, x: Tensor, rope: Tensor) -> Tensor:
+        queries, keys, _ = head_spans(x.shape[-1])
+        normed = norm_of(x, eps=_NORM_EPSILON, centred=False)
+        q = self.query_key.fused(normed, queries, heads=HeadNorm(self.query_gain, rope))
+        k = self.query_key.fused(normed, keys, heads=HeadNorm(self.key_gain, rope))
+        v = self.value.fused(x)
+        attended = self.ops.attention(*(each.unflatten(-1, (self.heads, -1)) for each in (q, k, v)))
+        x = self.output.fused(attended.flatten(-2), residual=x)
+
+        normed = norm_of(x, eps=_NORM_EPSILON, centred=False)
+        sizes = norm_of(self.features.fused(normed, activation="abs"))
+        gates = self.gate.fused(sizes, activation="gelu")
+        return self.down.fused(self.up.fused(x, factor=gates), residual=x)
 
 
 class GridEncoder(nn.Module):

@@ -3,18 +3,11 @@ import torch
 import torch.nn.functional as F
 
 from katok_kernels import _native
-from katok_kernels.linear import _op
 from katok_kernels.linear._op import linear, matmul
-from tests.kernels.support import CPU_BUILDS, assert_agrees, on, results, strided
+from tests.kernels.support import CPU_BUILDS, assert_agrees, low_precision_on, on, results, strided
 
 every_build = on(*CPU_BUILDS)
 one_build = on("cpu-portable")
-
-
-@pytest.fixture
-def preferred(monkeypatch):
-    """The kernel is used as if this were a processor on which it wins."""
-    monkeypatch.setattr(_op, "_beats_pytorch", lambda: True)
 
 
 def op(backend, *inputs):
@@ -24,9 +17,9 @@ def op(backend, *inputs):
 @every_build
 @pytest.mark.parametrize(
     ("rows", "inputs", "outputs"),
-    [(1, 1, 1), (7, 3, 2), (48, 192, 64), (101, 403, 70), (13, 17, 803), (1600, 5, 9)],
+    [(1, 1, 1), (7, 3, 2), (48, 192, 64), (101, 403, 110), (13, 17, 803), (2200, 5, 9)],
 )
-def test_outputs_and_gradients_agree_with_pytorch(target, preferred, rows, inputs, outputs):
+def test_outputs_and_gradients_agree_with_pytorch(target, fast_matmul, rows, inputs, outputs):
     x = torch.randn(rows, inputs)
     weight = torch.randn(outputs, inputs)
     bias = torch.randn(outputs)
@@ -45,7 +38,7 @@ def test_outputs_and_gradients_agree_with_pytorch(target, preferred, rows, input
 @pytest.mark.parametrize(
     ("x", "weight"), [((0, 4), (3, 4)), ((2, 0), (3, 0)), ((2, 4), (0, 4)), ((4,), (3, 4))]
 )
-def test_empty_sizes_and_a_single_vector(target, preferred, x, weight):
+def test_empty_sizes_and_a_single_vector(target, fast_matmul, x, weight):
     assert_agrees(target, op, [torch.randn(x), torch.randn(weight), torch.randn(weight[0])])
 
 
@@ -62,7 +55,7 @@ def test_a_rows_bits_depend_on_neither_the_other_rows_nor_the_threads(target, mo
 
 @one_build
 @pytest.mark.parametrize("moving", range(3))
-def test_one_input_alone_gets_its_gradient(target, preferred, moving):
+def test_one_input_alone_gets_its_gradient(target, fast_matmul, moving):
     inputs = [torch.randn(5, 4), torch.randn(3, 4), torch.randn(3)]
     leaf = inputs[moving].requires_grad_()
     torch.testing.assert_close(
@@ -71,7 +64,7 @@ def test_one_input_alone_gets_its_gradient(target, preferred, moving):
 
 
 @one_build
-def test_it_compiles_and_passes_opcheck(target, preferred, poisoned_buffers):
+def test_it_compiles_and_passes_opcheck(target, fast_matmul, poisoned_buffers):
     poisoned_buffers()
     inputs = [torch.randn(2, 5, 4), torch.randn(3, 4), torch.randn(3)]
     torch.compiler.reset()
@@ -79,24 +72,77 @@ def test_it_compiles_and_passes_opcheck(target, preferred, poisoned_buffers):
     torch.testing.assert_close(results(compiled, inputs), results(F.linear, inputs))
     target.assert_ran("matmul")
     torch.library.opcheck(
-        matmul, [x.requires_grad_() for x in (torch.randn(5, 4), torch.randn(4, 3), torch.randn(3))]
+        torch.ops.katok.matmul.default,
+        [x.requires_grad_() for x in (torch.randn(5, 4), torch.randn(4, 3), torch.randn(3))],
     )
 
 
+@low_precision_on(*CPU_BUILDS)
+def test_half_precision_is_computed_in_float32(target, dtype, fast_matmul, chip):
+    chip()
+    inputs = [torch.randn(shape).to(dtype) for shape in [(9, 37), (21, 37), (21,)]]
+    assert_agrees(target, op, inputs)
+    target.assert_ran("matmul")
+
+    # Every number of the dtype is read exactly, in both layouts of a weight.
+    numbers = torch.arange(-(2**15), 2**15).short().view(dtype)[:, None]
+    torch.testing.assert_close(
+        linear(torch.ones(1), numbers), numbers[:, 0].float(), rtol=0, atol=0, equal_nan=True
+    )
+    weight = inputs[1]
+    for layout in (weight, weight.T.contiguous().T):
+        assert torch.equal(linear(torch.eye(37), layout), weight.T.float())
+
+
 @one_build
-def test_pytorch_serves_other_dtypes_and_autocast(target, preferred):
+@pytest.mark.parametrize("autocast", [False, True])
+@pytest.mark.parametrize(
+    ("feature", "dtype", "ours"),
+    [
+        ("avx512_f", torch.bfloat16, True),
+        ("avx512_bf16", torch.bfloat16, False),
+        ("amx_bf16", torch.bfloat16, False),
+        ("amx_bf16", torch.float16, True),
+        ("avx512_fp16", torch.float16, False),
+    ],
+)
+def test_pytorch_multiplies_what_the_chip_has_arithmetic_for(
+    target, fast_matmul, chip, feature, dtype, ours, autocast
+):
+    chip(feature)
+    inputs = [x if autocast else x.to(dtype) for x in torch.randn(2, 5, 4)]
+    with torch.autocast("cpu", dtype, enabled=autocast):
+        torch.testing.assert_close(linear(*inputs), F.linear(*inputs))
+    assert ("katok_matmul" in target.ran) == ours
+
+
+@one_build
+def test_without_the_kernel_half_precision_is_still_widened(target, chip):
+    chip()
+    x, weight = torch.randn(2, 5, 4).bfloat16()
+    exact = F.linear(x.float(), weight.float())
+    assert torch.equal(linear(x.float(), weight), exact)
+    with torch.autocast("cpu"):
+        assert torch.equal(linear(x, weight), exact.bfloat16())
+    assert "katok_matmul" not in target.ran
+
+
+@one_build
+def test_pytorch_serves_float64_subclasses_and_transforms(target, fast_matmul):
+    class Quantised(torch.Tensor):
+        pass
+
     x, weight = torch.randn(2, 5, 4)
     assert linear(x.double(), weight.double()).dtype == torch.float64
-    with torch.autocast("cpu"):
-        assert linear(x, weight).dtype == torch.bfloat16
+    assert type(linear(x, weight.as_subclass(Quantised))) is Quantised
+    torch.testing.assert_close(torch.vmap(linear, (0, None))(x, weight), x @ weight.T)
     assert "katok_matmul" not in target.ran
 
 
 @on("cpu-portable", "cpu-avx2", "cpu-avx512")
-def test_the_kernel_is_chosen_for_avx512_on_amd_alone(target):
+def test_the_kernel_is_chosen_with_avx2_or_better(target):
     linear(*torch.randn(2, 5, 4))
-    wins = _native.isa() == "avx512" and _native.load("cpu_portable").katok_is_amd()
-    assert ("katok_matmul" in target.ran) == bool(wins)
+    assert ("katok_matmul" in target.ran) == (_native.isa() != "portable")
 
 
 @pytest.mark.parametrize(
