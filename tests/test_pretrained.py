@@ -122,7 +122,8 @@ def test_version_1_beats_pca_and_random_masks_on_held_out_footage(held_out):
 @pytest.mark.parametrize(
     "footage", ["drawn", pytest.param("held out", marks=[pytest.mark.slow, needs_shared])]
 )
-def test_version_2_is_as_good_in_half_precision(tiny, footage, dtype, request):
+def test_version_2_is_as_good_in_half_precision(tiny, footage, dtype, request, chip):
+    chip("bf16", "fp16_arith")  # so that the activations are rounded too, as on a GPU
     if footage == "drawn":
         videos = [demo_clip(16, 64)[None]]
     else:

@@ -156,12 +156,12 @@ class GridGate(nn.Module):
     energy: a weighted sum of its squared channels.
     """
 
-    def __init__(self, config: TokenizerConfig) -> None:
+    def __init__(self, config: TokenizerConfig, ops: Ops) -> None:
         super().__init__()
         self.group = config.slab_group
-        self.mu = Float32Linear(self.group * config.width, self.group * config.latent_channels)
+        self.mu = Float32Linear(self.group * config.width, self.group * config.latent_channels, ops)
         self.logvar = nn.Parameter(torch.zeros(config.latent_channels))
-        self.logits = Float32Linear(self.group * config.width, self.group * 2)
+        self.logits = Float32Linear(self.group * config.width, self.group * 2, ops)
         self.channel_log_weights = nn.Parameter(torch.zeros(self.group * config.latent_channels))
         self.energy = Float32Linear(1, 2)
 
@@ -184,7 +184,7 @@ class GridDecoder(nn.Module):
         super().__init__()
         self.config = config
         group = config.slab_group
-        self.input = Float32Linear(group * config.latent_channels, group * config.width)
+        self.input = Float32Linear(group * config.latent_channels, group * config.width, ops)
         self.dropped = nn.Parameter(torch.zeros(group, group * config.width))
         self.slab_embedding = nn.Parameter(truncated_normal(torch.empty(group, config.width)))
         self.blocks = nn.ModuleList(GatedBlock(config, ops) for _ in range(config.decoder_layers))

@@ -35,7 +35,7 @@ class Networks(nn.Module):
         self.float32_only = False  # set for weights that half precision would spoil
         if config.architecture == "grid":
             self.encoder = GridEncoder(config, self.ops)
-            self.gate = GridGate(config)
+            self.gate = GridGate(config, self.ops)
             self.decoder = GridDecoder(config, self.ops)
         else:
             self.encoder = Encoder(config, self.ops)
