@@ -48,6 +48,7 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     if autocast:
         x = x.to(dtype)
         weight = weight.to(dtype)
+        bias = None if bias is None else bias.to(dtype)
 
     plain = is_plain(x) and is_plain(weight)
     if plain and kernel_is_fast() and not in_forward_mode() and not transformed():
