@@ -29,16 +29,17 @@ def only_the_result() -> Iterator[None]:
 @contextlib.contextmanager
 def _moved_stdout() -> Iterator[TextIO]:
     """Gives standard output a new descriptor, since NCCL and other C libraries write to the usual one."""
-    if sys.stdout is not sys.__stdout__ or None in (sys.__stdout__, sys.__stderr__):
-        yield sys.stdout
+    stdout: TextIO = sys.stdout
+    if stdout is not sys.__stdout__ or stdout is None or sys.__stderr__ is None:
+        yield stdout
         return
-    sys.stdout.flush()
+    stdout.flush()
     with os.fdopen(os.dup(_STDOUT), "w") as moved:
         os.dup2(_STDERR, _STDOUT)
         try:
             yield moved
         finally:
-            sys.stdout.flush()
+            stdout.flush()
             os.dup2(moved.fileno(), _STDOUT)
 
 

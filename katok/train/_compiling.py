@@ -1,5 +1,6 @@
 """Compiling a block once for every shape that a run will give it."""
 
+import importlib
 from typing import Any
 
 import torch
@@ -16,9 +17,8 @@ def compile_block(block: nn.Module) -> None:
     Sizes are symbolic from the first call, since the token counts change with every step. Apply activation
     checkpointing first, so that the graph itself recomputes, and cannot choose another graph to do it.
     """
-    from torch._dynamo import config as dynamo
-    from torch.fx.experimental import _config as shapes
-
+    dynamo = importlib.import_module("torch._dynamo.config")
+    shapes = importlib.import_module("torch.fx.experimental._config")
     compiled = torch.compile(block.forward, fullgraph=True, dynamic=True)
 
     # Patched for each call, since these settings belong to a thread, and must not reach a user's own models.
