@@ -90,7 +90,8 @@ def load_step(source, STRIDE: tl.constexpr, start, valid, SHAPE: tl.constexpr, T
         if SHAPE[2] > 0:
             x1 = source[1].load([start, SHAPE[1]])
     else:
-        x0, x1 = load_head(source + tl.cast(start, tl.int64) * STRIDE, STRIDE, valid, SHAPE)
+        row = tl.cast(start, tl.uint32).to(tl.int64)  # unsigned, or the loop would count in 64 bits
+        x0, x1 = load_head(source + row * STRIDE, STRIDE, valid, SHAPE)
     return x0, x1
 
 

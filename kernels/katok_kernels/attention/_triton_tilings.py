@@ -80,7 +80,8 @@ def _large_tilings(kernel: Any, case: Case, chip: int) -> list[_Tiling]:
     else:
         usual = _Tiling(128, 32, 8, stages)
         larger = usual._replace(step=64)
-        if case.head_dim > 80 and case.biased and case.windowed:  # the edges' own loops may spill
+        edges_spill = case.head_dim > 80 and case.windowed and (case.biased or case.grouped)
+        if edges_spill:
             return [usual._replace(split=False), usual]
     if case.head_dim > 80 or chip == BLACKWELL:  # too few registers, or too little tensor memory
         return [usual]
