@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 ISAS = ("portable", "avx2", "avx512")  # in the order of katok_isa_level()
+_INTERFACE = 2  # katok_interface() in csrc/cpu/features.cpp
 _HUGE_BYTES = 4 << 20
 _FOLDER = Path(__file__).parent
 
@@ -75,7 +76,11 @@ def load(name: str) -> ctypes.CDLL:
     if not is_built(name):
         compiler = "nvcc" if name.startswith("cuda") else "a C++17 compiler"
         raise OSError(f"{path.name} was not built; reinstall katok with {compiler} on PATH")
-    return ctypes.CDLL(str(path))
+    library = ctypes.CDLL(str(path))
+    # A checkout that was updated but not built again would otherwise compute nonsense.
+    if name.startswith("cpu") and getattr(library, "katok_interface", int)() != _INTERFACE:
+        raise OSError(f"{path.name} was built from other sources; reinstall katok")
+    return library
 
 
 @functools.cache

@@ -211,3 +211,10 @@ def test_a_choice_follows_the_environment(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET")
     with pytest.raises(ValueError, match="on device cpu"):
         _backends.choose("triton", x)
+
+
+def test_a_library_built_from_other_sources_is_refused(monkeypatch):
+    assert _native.load.__wrapped__("cpu_portable").katok_lanes() == 4
+    monkeypatch.setattr(_native, "_INTERFACE", 0)
+    with pytest.raises(OSError, match="built from other sources; reinstall"):
+        _native.load.__wrapped__("cpu_portable")
