@@ -21,9 +21,8 @@ from ._transfers import download
 
 Step = Callable[[list[Pass]], list[Pass]]  # works on passes of one shape
 
-_CPU_BATCH_BYTES = (
-    48 << 20
-)  # one full pass of the bundled models; a larger batch only leaves the cache
+# Two full passes of the bundled models. They share the Python and the reading of the weights; more gain nothing.
+_CPU_BATCH_BYTES = 96 << 20
 _GPU_BATCH_BYTES = 4 << 30
 _GPU_MEMORY_SHARE = 1 / 4
 _LARGEST_BATCH = 256
