@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .._base import InputError, PathLike, check_version, one_line
 
+_MAPPED_BYTES = 64 << 20
+
 
 @contextlib.contextmanager
 def open_tensors(path: Path) -> Iterator[Any]:
@@ -40,11 +42,17 @@ def check_format_version(
 def read_tensors(path: Path) -> dict[str, Tensor]:
     """Reads copies, since mapped tensors are unaligned and would change with the file."""
     with open_tensors(path) as file:
-        names = file.keys()
+        names = file.keys()[::-1]
     tensors = {}
-    for name in names:
-        with open_tensors(path) as file:  # anew for each, so that the mapped pages do not add up
-            tensors[name] = file.get_tensor(name).clone()
+    while names:
+        with open_tensors(
+            path
+        ) as file:  # anew every so often, so that the mapped pages do not add up
+            mapped = 0
+            while names and mapped < _MAPPED_BYTES:
+                name = names.pop()
+                tensors[name] = file.get_tensor(name).clone()
+                mapped += tensors[name].nbytes
     return tensors
 
 

@@ -84,10 +84,17 @@ def weights_checksum(model: nn.Module) -> bytes:
         size = 1 if group[0].is_cpu else max(1, _STACKED_VALUES // max(1, group[0].numel()))
         for first in range(0, len(group), size):
             stack = group[first][None] if size == 1 else torch.stack(group[first : first + size])
-            columns = stack.sum(1).flatten(1)
-            rows = stack.sum(-1).flatten(1)
+            columns = _wide_sum(stack, 1).flatten(1)
+            rows = _wide_sum(stack, -1).flatten(1)
             sums.append(torch.cat([columns, rows], dim=1).flatten())
     return hashlib.sha256(torch.cat(sums).cpu().numpy().tobytes()).digest()
+
+
+def _wide_sum(bits: Tensor, axis: int) -> Tensor:
+    """Sums in int64. On a CPU PyTorch would first make a wide copy, which takes longer than the sum."""
+    if not bits.is_cpu:
+        return bits.sum(axis)
+    return torch.from_numpy(bits.numpy().sum(axis, dtype="int64"))
 
 
 def weights_hash(model: nn.Module, settings: str) -> str:
