@@ -71,8 +71,7 @@ def test_a_piece_is_what_the_model_gives_for_that_part_of_the_video():
     with open_tokens("clip.katok") as file:
         assert (file.model, file.fps) == (model.name, 12.5)
         first, second = file
-    both = model.encode(torch.stack([video[:, :16], video[:, 13:]]))  # small passes share a batch
-    assert torch.equal(second.tokens.values, both[1].values)
+    assert torch.equal(second.tokens.values, model.encode(video[None, :, 13:]).values)
     torch.testing.assert_close(
         model.decode(first.tokens)[0, :, :13].clamp(-1, 1), decode_video("clip.katok")[:, :13]
     )
