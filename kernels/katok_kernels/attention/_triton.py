@@ -97,7 +97,10 @@ class _Launcher:
         self.rope_k = _turning(p.rope_k)
         self.k = _heads(p.k) if self.rope_k is None else _rotated_keys(_heads(p.k), self.rope_k)
         self.v = _heads(p.v)
-        self.bias, self.live = (None, None) if p.key_bias is None else self._prepared(p.key_bias)
+        self.bias: Tensor | None = None
+        self.live: Tensor | None = None
+        if p.key_bias is not None:
+            self.bias, self.live = self._prepared(p.key_bias)
 
     def _prepared(self, key_bias: Tensor) -> tuple[Tensor, Tensor]:
         p = self.problem
@@ -116,6 +119,7 @@ class _Launcher:
     def run(self, kernel: Any, q: _Heads, d_out: _Heads | None, *tensors: Tensor | None) -> None:
         p, k, v = self.problem, self.k, self.v
         if kernel is attention_backward_keys:
+            assert d_out is not None
             block, rows, heads, table = "BLOCK_N", self.max_k, self.key_heads, self.rope_k
             long, visited = self.max_q >= LONG, (q, d_out)
         else:
