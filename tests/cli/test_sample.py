@@ -2,7 +2,8 @@ import pytest
 import torch
 
 from katok import read_video
-from tests.support import katok, small_tokenizer, torchrun, write_clip
+from tests.support import katok, small_tokenizer, write_clip
+from tests.train.cluster import katok_on_two_ranks
 
 QUICK = "--solver", "euler", "--steps", 4, "--json"
 
@@ -51,7 +52,7 @@ def test_a_token_files_mask_can_be_given(tmp_path):
 def test_two_ranks_write_the_same_videos_as_one(tmp_path):
     command = "sample", "-n", 5, "--batch", 2, "--seed", 3, *QUICK, "-o"
     alone = katok(*command, tmp_path / "one").json()
-    shared = torchrun(2, "katok", *command, tmp_path / "two").json()
+    shared = katok_on_two_ranks(*command, tmp_path / "two").json()
     assert alone["videos"] == shared["videos"]
     for row in alone["videos"]:
         torch.testing.assert_close(

@@ -11,7 +11,8 @@ from katok.data import _cache_index, _caching, cache_statistics
 from katok.data._listing import list_clips
 from katok.data._starts import load
 from katok.video._reader import Selection, to_float
-from tests.support import katok, small_tokenizer, torchrun, write_clip
+from tests.support import katok, small_tokenizer, write_clip
+from tests.train.cluster import katok_on_two_ranks
 
 
 @pytest.fixture
@@ -113,7 +114,7 @@ def test_it_resumes_and_is_the_same_on_two_ranks(command, tmp_path):
     katok(*command, folder).json()
     assert (folder / "shard-000000.safetensors").stat().st_mtime_ns == untouched
     torch.testing.assert_close(contents(folder), expected)
-    torchrun(2, "katok", *command, tmp_path / "two")
+    katok_on_two_ranks(*command, tmp_path / "two")
     torch.testing.assert_close(contents(tmp_path / "two"), expected)
 
 

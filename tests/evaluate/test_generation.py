@@ -10,7 +10,8 @@ from katok.cli._eval_generation import Arguments
 from katok.generator import Sampler, predicted_masks
 from katok.generator._sit import SiT
 from tests.evaluate.conftest import NAMES
-from tests.support import katok, torchrun
+from tests.support import katok
+from tests.train.cluster import katok_on_two_ranks
 from tests.train.runs import generator_settings
 
 
@@ -43,7 +44,7 @@ def test_gfvd_and_the_mask_analyses_order_as_they_should(command):
 @pytest.mark.slow
 def test_two_ranks_agree_with_one_and_real_features_are_cached(command):
     command = *command, "drawn:shapes:9", "--samples", 7, "--batch", 2, "--mask-fvd"
-    shared = torchrun(2, "katok", *command).json()
+    shared = katok_on_two_ranks(*command).json()
     outcome = katok(*command)
     assert (shared["real_features_cached"], outcome.json()["real_features_cached"]) == (False, True)
     assert "too few samples" in outcome.err

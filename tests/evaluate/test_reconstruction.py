@@ -4,7 +4,8 @@ import pytest
 from PIL import Image
 
 from tests.evaluate.conftest import NAMES
-from tests.support import katok, small_tokenizer, torchrun
+from tests.support import katok, small_tokenizer
+from tests.train.cluster import katok_on_two_ranks
 
 
 def test_each_clip_is_scored_as_reconstruct_does_and_bad_ones_are_listed(clips, tmp_path):
@@ -36,7 +37,7 @@ def test_two_ranks_give_one_processs_metrics_on_an_odd_count(clips, scripted, fr
     )
     command = "eval", "reconstruction", clips, "--size", 64, "--tokens", 20, *networks, "--json"
     outcome = katok(*command)
-    shared = torchrun(2, "katok", *command).json()
+    shared = katok_on_two_ranks(*command).json()
     assert "rfvd is from too few samples" in outcome.err
     assert shared["skipped"] == outcome.json()["skipped"]
     for key in ("clips", "tokens", "psnr", "ssim", "lpips", "rfvd", "rfid"):

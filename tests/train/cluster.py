@@ -62,7 +62,11 @@ def launch(module, *arguments, nodes=1, ranks=None, kill=None):
         for node, log in enumerate(logs):
             options = _torchrun_options(nodes, node, ranks, port) if ranks else None
             own_kill = kill if kill and kill.node == node else None
-            processes.append(FORKS.Process(target=_node, args=(options, program, own_kill, log)))
+            processes.append(
+                FORKS.Process(
+                    target=_node, args=(options, program, own_kill, log, dict(os.environ))
+                )
+            )
             processes[-1].start()
         for process in processes:
             process.join(TIMEOUT)
@@ -71,7 +75,7 @@ def launch(module, *arguments, nodes=1, ranks=None, kill=None):
             os.killpg(process.pid, signal.SIGKILL)
         assert not hung, [log.read_text()[-3000:] for log in logs]
         return [
-            Outcome(process.exitcode, "", log.read_text())
+            Outcome(process.exitcode, log.with_suffix(".out").read_text(), log.read_text())
             for process, log in zip(processes, logs, strict=True)
         ]
 
@@ -82,6 +86,12 @@ def succeed(module, *arguments, **options):
     for outcome in outcomes:
         assert outcome.status == 0, outcome.err[-6000:]
     return outcomes[0].err
+
+
+def katok_on_two_ranks(*arguments):
+    (outcome,) = launch("katok", *arguments, ranks=2)
+    assert outcome.status == 0, outcome.err[-6000:]
+    return outcome
 
 
 def _torchrun_options(nodes, node, ranks, port):
@@ -96,11 +106,13 @@ def _torchrun_options(nodes, node, ranks, port):
     ]
 
 
-def _node(options, program, kill, log):
+def _node(options, program, kill, log, environment):
     os.setsid()  # so that a signal to its group reaches this node alone
-    with log.open("w") as file:
-        for descriptor in (1, 2):
+    for descriptor, path in ((1, log.with_suffix(".out")), (2, log)):
+        with path.open("w") as file:
             os.dup2(file.fileno(), descriptor)
+    os.environ.clear()  # the server's is that of the first test to need it
+    os.environ.update(environment)
     os.environ["GLOO_SOCKET_IFNAME"] = socket.if_indextoname(1)  # loopback
     torch.set_num_threads(1)
     if kill:

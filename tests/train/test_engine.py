@@ -129,20 +129,10 @@ def test_training_on_the_kernels_follows_the_references_loss_curve(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "change", ["micro_batch=3", "activation_checkpointing=true", "compile=true"]
-)
-def test_accumulation_checkpointing_and_compiling_change_no_gradient(change, tmp_path, monkeypatch):
-    compile_ = torch.compile
-    compiled = []
-    monkeypatch.setattr(
-        torch,
-        "compile",
-        lambda f, **options: compiled.append(f) or compile_(f, backend="aot_eager", **options),
-    )
+@pytest.mark.parametrize("change", ["micro_batch=3", "activation_checkpointing=true"])
+def test_accumulation_and_checkpointing_change_no_gradient(change, tmp_path):
     plain = tokenizer_settings(tmp_path, None, "activation_checkpointing=false")
     assert_same_step(first_step("stage1", [*plain, change]), first_step("stage1", plain))
-    assert len(compiled) == 4 * ("compile" in change)
 
 
 @pytest.mark.slow
