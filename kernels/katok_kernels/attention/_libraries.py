@@ -56,9 +56,9 @@ def on_flash_attn(p: Problem) -> Tensor:
     if version == 2:
         from flash_attn import flash_attn_varlen_func
     elif version == 3:
-        from flash_attn_interface import flash_attn_varlen_func  # type: ignore[no-redef]
+        from flash_attn_interface import flash_attn_varlen_func
     else:
-        from flash_attn.cute import flash_attn_varlen_func  # type: ignore[no-redef]
+        from flash_attn.cute import flash_attn_varlen_func
 
         window = tuple(None if side == NO_LIMIT else side for side in window)
 

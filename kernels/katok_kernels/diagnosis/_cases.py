@@ -120,13 +120,13 @@ def _block_ops(s: Sizes, draw: Draws) -> Iterator[Case]:
     yield Case(
         "adaln",
         _shape(x),
-        lambda backend, *inputs: adaln(*inputs, cu_seqlens=cu_seqlens, backend=backend),
+        lambda backend, x, shift, scale: adaln(x, shift, scale, cu_seqlens, backend=backend),
         (x, shift, scale),
     )
     yield Case(
         "gated_residual",
         _shape(x),
-        lambda backend, *inputs: gated_residual(*inputs, cu_seqlens=cu_seqlens, backend=backend),
+        lambda backend, x, y, gate: gated_residual(x, y, gate, cu_seqlens, backend=backend),
         (x, y, gate),
     )
 
