@@ -41,7 +41,7 @@ _DRAWN_SIDE = 256
 def write_input(path: Path, footage: str | None, frames: int, size: Size) -> None:
     """Writes this many frames of the footage, which repeats if it is too short, or else of a drawn clip."""
     if footage:
-        pictures = itertools.cycle(iter_video(footage, 1, size=size, frames=frames))
+        pictures = itertools.cycle(iter_video(footage, 1, size=size))
     else:
         pictures = (
             F.interpolate(frame, size) for frame in demo_clip(frames, _DRAWN_SIDE).split(1, 1)

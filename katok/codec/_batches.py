@@ -21,8 +21,8 @@ from ._transfers import download
 
 Step = Callable[[list[Pass]], list[Pass]]  # works on passes of one shape
 
-# Two full passes of the bundled models. They share the Python and the reading of the weights; more gain nothing.
-_CPU_BATCH_BYTES = 96 << 20
+# One full pass of the bundled models. Two save a tenth of the time at best, and the allocator then hoards memory.
+_CPU_BATCH_BYTES = 48 << 20
 _GPU_BATCH_BYTES = 4 << 30
 _GPU_MEMORY_SHARE = 1 / 4
 _LARGEST_BATCH = 256

@@ -54,7 +54,9 @@ def _stitch_fused(
             )
         canvas.lay(one.patches, one.tile.corner, one.tile.shape, patch, threads)
         tiles.append(one.tokens)
-        if one.ends_window:
+        ends_window = one.ends_window
+        del one  # which would hold its whole batch of floats during the wait for the next
+        if ends_window:
             error = canvas.squared_errors.sum() if clip.originals else None
             yield Decoded(canvas.video, Window(clip.frames, tiles), clip.originals, error, no_wait)
             tiles = []

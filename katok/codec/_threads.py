@@ -90,7 +90,7 @@ def in_lanes(
             return work(item)
 
     with _pool("lane", lanes, torch_threads) as pool:
-        yield _in_order(pool, as_the_caller, items, lanes + 2)
+        yield _in_order(pool, as_the_caller, items, lanes + 1)
 
 
 @contextlib.contextmanager

@@ -172,5 +172,5 @@ def test_no_stage_runs_far_ahead_of_the_next():
     ):
         for result in itertools.islice(results, 200):
             later(written.append, result)
-            assert len(read) - len(written) <= 4 + 4 + 3
+            assert len(read) - len(written) <= 4 + 3 + 3
     assert written == [-number for number in range(200)]
