@@ -2,10 +2,11 @@
 
 from functools import partial
 
+import torch
 import torch.nn.functional as F
 
 import katok_kernels as kernels
-from katok_kernels.internal import add_norm, join, rope3d_pair
+from katok_kernels.internal import add_norm, automatic_choice, join, rope3d_pair
 from katok_kernels.linear import linear
 
 from .._base import InputError
@@ -48,7 +49,6 @@ class Ops:
 
     def name(self, device_type: str) -> str:
         """Gives the back end that attention runs on, on this kind of device."""
-        fastest = {"cpu": "cpu", "cuda": "triton"}.get(device_type, "reference")
         if self.backend in (*_FOR_ALL, *_FOR_ATTENTION):
             return self.backend
-        return fastest if kernels.backends(fastest)[fastest] else "reference"
+        return automatic_choice(torch.device(device_type))

@@ -77,14 +77,17 @@ def _mismatch(name: str, device: str, dtype: torch.dtype | None) -> str | None:
     return None
 
 
-def _fastest(offered: tuple[str, ...], device: str, dtype: torch.dtype | None) -> str:
+def _fastest(offered: tuple[str, ...], device: torch.device, dtype: torch.dtype | None) -> str:
     """The first tuned back end that runs here. Passing one over is worth a warning."""
     complaint = None
     chosen = "reference"
-    for name in _TUNED.get(device, ()):
-        if name not in offered or _mismatch(name, device, dtype):
+    for name in _TUNED.get(device.type, ()):
+        if name not in offered or _mismatch(name, device.type, dtype):
             continue
-        if status := _status(name):
+        status = _status(name)
+        if name == "triton" and (reason := _requirements.too_old_for_triton(device)):
+            status = BackendStatus(False, reason)
+        if status:
             chosen = name
             break
         if name == "cpu" and os.environ.get("KATOK_CPU_ISA"):
@@ -116,14 +119,18 @@ def check_named(backend: str | None, offered: tuple[str, ...]) -> None:
 
 
 def _decide(
-    backend: str | None, offered: tuple[str, ...], device: str, dtype: torch.dtype | None
+    backend: str | None, offered: tuple[str, ...], device: torch.device, dtype: torch.dtype | None
 ) -> str:
-    if device == "meta" and backend in (None, "cpu", "triton") and dtype in (None, *KERNEL_DTYPES):
+    if (
+        device.type == "meta"
+        and backend in (None, "cpu", "triton")
+        and dtype in (None, *KERNEL_DTYPES)
+    ):
         return backend or "cpu"  # only shapes are computed, and those are the same for every kernel
     if backend is None:
         return _fastest(offered, device, dtype)
     check_named(backend, offered)
-    if backend != "reference" and (reason := _mismatch(backend, device, dtype)):
+    if backend != "reference" and (reason := _mismatch(backend, device.type, dtype)):
         raise ValueError(f"backend {backend!r} {reason}")
     return backend
 
@@ -140,8 +147,13 @@ def _choose(
         return _chosen[key]
     except (KeyError, TypeError):  # a `backend` that cannot be hashed is refused below
         pass
-    _chosen[key] = _decide(backend, offered, device.type, dtype)
+    _chosen[key] = _decide(backend, offered, device, dtype)
     return _chosen[key]
+
+
+def automatic_choice(device: torch.device) -> str:
+    """The back end that attention gets on this device when none is named."""
+    return _choose(None, COMMON, device, None)
 
 
 def choose(

@@ -17,10 +17,8 @@ import torch
 
 from . import _native
 
-AMPERE = (
-    8,
-    0,
-)  # the oldest chip that setup.py builds for, and that Triton and FlashAttention support
+# The oldest chip that setup.py builds for, and that Triton and FlashAttention support.
+AMPERE = (8, 0)
 FLASH_MODULES = {2: "flash_attn", 3: "flash_attn_interface", 4: "flash_attn.cute"}
 
 # The versions of FlashAttention that have both passes for a chip, fastest first, by its major compute capability.
@@ -67,6 +65,16 @@ def _require_ampere(what: str) -> None:
         raise OSError(f"{what} has no code for a GPU of compute capability {oldest[0]}.{oldest[1]}")
 
 
+def too_old_for_triton(device: torch.device) -> str | None:
+    """Why Triton is not chosen for this device, if so. There it has no tensor cores, and attention's tiles do not fit."""
+    if not torch.cuda.is_available():
+        return None
+    chip = torch.cuda.get_device_capability(device.index or 0)
+    if chip >= AMPERE:
+        return None
+    return f"Triton does not support a GPU of compute capability {chip[0]}.{chip[1]}"
+
+
 def triton_interpreter() -> str:
     _require_package("triton", "triton")
     return "interpreter"
@@ -79,9 +87,7 @@ def _has_c_compiler() -> bool:
 
 def _triton() -> str:
     _require_package("triton", "triton")
-    _require_ampere(
-        "Triton"
-    )  # on older chips it has no tensor cores, and attention's tiles do not fit
+    _require_device()
     driver = _imported("triton.runtime", "driver")
     try:
         utilities = driver.active.utils  # a C module, which Triton builds now or finds in its cache

@@ -108,16 +108,27 @@ def test_triton_that_cannot_build_falls_back_with_one_warning(
     assert_refused("triton", words)
 
 
-@pytest.mark.parametrize("others", [[], [(9, 0)]], ids=["alone", "second"])
-def test_a_t4_falls_back_with_one_warning(chips, others, monkeypatch):
-    chips[:] = [*others, (7, 5)]
+def test_a_t4_falls_back_with_one_warning(chips, monkeypatch):
+    chips[:] = [(7, 5)]
     with_triton(monkeypatch, started)
     with_cuda_library(monkeypatch)
     found, (warning,) = choices()
     assert found == {"reference"}
     assert "compute capability 7.5" in warning
-    for backend in ("cuda", "triton", "torch"):
+    for backend in ("cuda", "torch"):
         assert_refused(backend, "compute capability 7.5")
+    assert _backends.choose("triton", ON_A_GPU) == "triton"  # as in the first release
+
+
+def test_an_old_card_does_not_slow_the_one_beside_it(chips, monkeypatch):
+    chips[:] = [(9, 0), (7, 5)]
+    with_triton(monkeypatch, started)
+    with_cuda_library(monkeypatch)
+    found, (warning,) = choices()
+    assert found == {"triton"}
+    assert "libcuda_compact.so has no code" in warning
+    with pytest.warns(UserWarning, match="reference path.*7.5"):
+        assert _backends.automatic_choice(torch.device("cuda", 1)) == "reference"
 
 
 def test_a_cuda_library_that_does_not_load_its_kernels_falls_back_to_triton(monkeypatch):
