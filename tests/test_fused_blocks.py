@@ -157,3 +157,17 @@ def test_the_flop_counter_sees_every_linear_layer(kind):
         )
 
     assert counted(None) == counted("reference") > 0
+
+
+@pytest.mark.slow
+@every_model
+@torch.no_grad()
+def test_blocks_with_half_weights_compile_whole(kind, chip):
+    chip()
+    model, run = build(kind)
+    place(model, "cpu", torch.bfloat16)
+    expected = run()
+    torch.compiler.reset()
+    for block in blocks(model):
+        block.compile(fullgraph=True, backend="eager")
+    assert_close(run(), expected)

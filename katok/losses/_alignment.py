@@ -13,7 +13,7 @@ from .._base import InputError, one_line, require
 from .._nn import Ops, Packing, init_truncated_normal
 from .._store import find_folder
 from ..tokenizer import Decoder, TokenizerConfig, Triple, soft_attention_mask
-from ._frozen import IMAGENET, frozen, standardized
+from ._frozen import IMAGENET, fastest_precision, frozen, standardized
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +69,8 @@ class Teacher(nn.Module):
                 frames.flatten(0, 1), self._pixels, mode="bilinear", antialias=True
             )
             frames = resized.unflatten(0, frames.shape[:2])
-        return self.encoder(pixel_values_videos=frames).last_hidden_state
+        with fastest_precision(frames):
+            return self.encoder(pixel_values_videos=frames).last_hidden_state
 
 
 class Aligner(nn.Module):

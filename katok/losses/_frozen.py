@@ -1,15 +1,25 @@
 """What the frozen networks of the losses share."""
 
+import contextlib
 from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+
+from katok_kernels.linear import lacks_arithmetic
 
 Network = TypeVar("Network", bound=nn.Module)
 
 
 def frozen(network: Network) -> Network:
     return network.eval().requires_grad_(False)
+
+
+def fastest_precision(x: Tensor) -> contextlib.AbstractContextManager:
+    """Turns autocast off for float32 `x` on a processor where PyTorch would only emulate half precision."""
+    if x.is_cpu and x.dtype == torch.float32 and lacks_arithmetic(torch.get_autocast_dtype("cpu")):
+        return torch.autocast("cpu", enabled=False)
+    return contextlib.nullcontext()
 
 
 def standardized(x: Tensor, mean: tuple[float, ...], std: tuple[float, ...]) -> Tensor:

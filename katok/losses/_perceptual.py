@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._base import InputError, require
 from .._store import fill, pretrained_weights
-from ._frozen import IMAGENET, frozen, standardized
+from ._frozen import IMAGENET, fastest_precision, frozen, standardized
 
 _S3D_TAPS = (0, 3, 6, 12, 15)
 _KINETICS = (0.43216, 0.394666, 0.37645), (0.22803, 0.22145, 0.216989)
@@ -22,7 +22,8 @@ _BACKBONES = {  # torchvision's name and weights, and the layers that LPIPS read
 def _unit_features(layers: nn.Sequential, taps: Sequence[int], x: Tensor) -> Iterator[Tensor]:
     """Gives the activations at each tap, in float32, scaled to unit length across channels."""
     for index, layer in enumerate(layers):
-        x = layer(x)
+        with fastest_precision(x):
+            x = layer(x)
         if index in taps:
             yield x.float() * torch.rsqrt(x.float().square().sum(1, keepdim=True) + 1e-20)
 

@@ -3,9 +3,11 @@ import torch
 
 from katok_kernels import gelu
 from tests.kernels.support import (
+    CPU_BUILDS,
     assert_agrees,
     every_kernel,
     every_kernel_in_low_precision,
+    on,
     strided,
 )
 
@@ -34,3 +36,10 @@ def test_the_far_tails_are_exact(target):
 @every_kernel_in_low_precision
 def test_low_precision_is_within_twice_pytorchs_error(target, dtype):
     assert_agrees(target, op, [3 * torch.randn(9, 200).to(dtype)])
+
+
+@on(*CPU_BUILDS)
+def test_every_bfloat16_gives_float32s_result_rounded(target):
+    x = torch.arange(-(2**15), 2**15).short().view(torch.bfloat16)[:-3]
+    expected = op("cpu", x.float()).bfloat16()
+    torch.testing.assert_close(op("cpu", x), expected, rtol=0, atol=0, equal_nan=True)

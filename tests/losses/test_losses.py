@@ -15,7 +15,7 @@ from katok._nn._layers import Float32Linear
 from katok.losses import _adversarial
 from katok.losses._alignment import Aligner, Teacher, TeacherShape, alignment_loss
 from katok.losses._basic import l1, rms, sparsity
-from katok.losses._perceptual import LPIPS, VideoLPIPS
+from katok.losses._perceptual import LPIPS, VideoLPIPS, _unit_features
 from katok.video._psnr import psnr
 from tests.support import randomized, small_tokenizer
 
@@ -164,6 +164,17 @@ def test_the_penalties_and_the_patch_projections_stay_float32_under_autocast():
         torch.testing.assert_close(
             (_adversarial.discriminator_losses(*inputs), layer(real)), expected, atol=0, rtol=0
         )
+
+
+@pytest.mark.parametrize("features", [(), ("amx_bf16",)], ids=str)
+def test_frozen_layers_follow_autocast_only_on_a_chip_with_its_arithmetic(features, chip):
+    chip(*features)
+    layers = torch.nn.Sequential(torch.nn.Conv2d(3, 4, 1))
+    seen = []
+    layers[0].register_forward_hook(lambda _, __, out: seen.append(out.dtype))
+    with torch.autocast("cpu", torch.bfloat16):
+        next(_unit_features(layers, (0,), torch.rand(1, 3, 2, 2)))
+    assert seen == [torch.bfloat16 if features else torch.float32]
 
 
 @pytest.mark.parametrize("network", [VideoLPIPS, LPIPS, Teacher])
