@@ -1,5 +1,7 @@
 """On a CPU, a block runs each linear layer in one pass with the steps around it. This says when it may."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as modules
@@ -22,12 +24,13 @@ def _is_watched(layer: nn.Module) -> bool:
 def can_fuse(
     module: nn.Module, x: Tensor, *others: Tensor | None, with_gradient: bool = False
 ) -> bool:
-    """Whether `module` may work on these inputs without calling the layers inside it.
+    """Whether `module`, which has `ops`, may work on these inputs without calling the layers inside it.
 
     Args:
         with_gradient: whether its fused form has a gradient.
     """
-    if not x.is_cpu or torch.compiler.is_compiling():
+    ops: Any = module.ops
+    if not x.is_cpu or not ops.fuses or torch.compiler.is_compiling():
         return False
     _, *layers = module.modules()
     if any(map(_is_watched, layers)) or any(getattr(modules, name) for name in _GLOBAL_HOOKS):

@@ -34,7 +34,6 @@ class _OpsLinear(nn.Linear):
     ) -> None:
         super().__init__(inputs, outputs, bias)
         self.product = F.linear if ops is None else ops.linear
-        self._fuses = ops is not None and ops.fuses
 
 
 class Linear(_OpsLinear):
@@ -42,7 +41,7 @@ class Linear(_OpsLinear):
 
     @property
     def fusable(self) -> bool:
-        return self._fuses and self.product is linear
+        return self.product is linear
 
     def input_dtype(self) -> torch.dtype:
         """Gives the dtype in which an input needs no cast: autocast's, or the weight's if the chip multiplies that."""

@@ -38,9 +38,9 @@ class Ops:
         self.rope3d_pair = partial(rope3d_pair, backend=common)
         self.gumbel_gate = partial(kernels.gumbel_gate, backend=common)
         self.gelu = partial(kernels.gelu, backend=common)
-        self.linear = F.linear if backend == "reference" else linear
         # Whether a CPU may fuse other ops into `linear`, and widen half precision. Others must get their calls.
         self.fuses = backend in (None, "cpu")
+        self.linear = linear if self.fuses else F.linear
         self.add_norm = partial(add_norm, backend=common)
         self.join = partial(join, backend=common)
         self.compact = partial(kernels.compact, backend=compaction)
