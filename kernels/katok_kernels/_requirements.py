@@ -66,7 +66,7 @@ def _require_ampere(what: str) -> None:
 
 
 def too_old_for_triton(device: torch.device) -> str | None:
-    """Why Triton is not chosen for this device, if so. There it has no tensor cores, and attention's tiles do not fit."""
+    """Why Triton is not chosen here, if so. On old chips it has no tensor cores, and attention's tiles do not fit."""
     if not torch.cuda.is_available():
         return None
     chip = torch.cuda.get_device_capability(device.index or 0)
