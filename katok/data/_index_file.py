@@ -3,6 +3,7 @@
 import json
 import math
 import mmap
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,9 +30,17 @@ class Index:
         return (read_index, (self.file,)) if self.file else (Index, (self.arrays, self.facts))
 
 
+def _checksum(index: Index) -> int:
+    total = zlib.crc32(json.dumps(index.facts).encode())
+    for array in index.arrays.values():
+        total = zlib.crc32(array.reshape(-1).data, total)
+    return total
+
+
 def write_index(path: Path, index: Index) -> None:
     layouts = {name: (array.dtype.str, array.shape) for name, array in index.arrays.items()}
     header = {"format": _FORMAT, "version": VERSION, "arrays": layouts, "facts": index.facts}
+    header["crc32"] = _checksum(index)
     with atomic_file(path) as temporary, temporary.open("wb") as file:
         file.write(json.dumps(header).encode() + b"\n")
         for array in index.arrays.values():
@@ -39,8 +48,8 @@ def write_index(path: Path, index: Index) -> None:
             file.write(array.reshape(-1).data)
 
 
-def read_index(path: Path) -> Index:
-    """Maps an index. Raises `ValueError` if it is damaged, or of another version."""
+def read_index(path: Path, *, verify: bool = False) -> Index:
+    """Maps an index. Raises `ValueError` if it is cut short or of another version, or if `verify` finds damage."""
     with path.open("rb") as file:
         # Copy-on-write, since PyTorch has no tensors that are read-only.
         mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
@@ -54,6 +63,9 @@ def read_index(path: Path) -> Index:
             at += -at % _ALIGNMENT
             arrays[name] = np.frombuffer(mapped, dtype, math.prod(shape), at).reshape(shape)
             at += arrays[name].nbytes
-        return Index(arrays, header["facts"], path)
+        index = Index(arrays, header["facts"], path)
+        if verify and _checksum(index) != header["crc32"]:
+            raise ValueError(f"{path} is damaged")
+        return index
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is not an index") from error

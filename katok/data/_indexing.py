@@ -80,7 +80,7 @@ def _stored(key: str, checked: Collection[str | None] = ()) -> Index | None:
             if name.startswith(key) and (_folder() / name).exists():
                 return read_index(_folder() / name)
         for newest in _files(key)[:1]:
-            index = read_index(newest)
+            index = read_index(newest, verify=True)
             return None if first_change(index.arrays) else index
     return None
 

@@ -55,6 +55,10 @@ def list_shard(root: Path, name: str, images: bool) -> Shard:
                         labels[key] = label
                 elif kind is not Kind.LIST:  # a caption is part of its sample
                     passed_over.add(kind.value, f"{name}/{member.name}")
+            if (
+                shard.offset >= (root / name).stat().st_size
+            ):  # a whole one ends with blocks of zeros
+                raise tarfile.ReadError("its end is missing")
     except tarfile.TarError as error:
         outcome = f"{len(members)} clips were found in it"
         damage = f"{root / name} is damaged or compressed ({one_line(error)}); {outcome}"

@@ -43,6 +43,11 @@ class Health:
         """Whether the last step that was checked had no fault."""
         return not any(self.bad_steps.values())
 
+    def lasting(self) -> list[str]:
+        """Says which faults the last steps that were checked had."""
+        counts = [(fault.problem, self.bad_steps[fault.name]) for fault in self._faults]
+        return [f"{problem} for the last {count} step(s)" for problem, count in counts if count]
+
     def add(self, step: int, values: Mapping[str, Tensor]) -> None:
         self._unread[step] = [values[name] for name in self._names]
 

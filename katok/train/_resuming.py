@@ -1,17 +1,18 @@
 """What may change when a run resumes, so that its record says how its weights were made."""
 
 import dataclasses
+import hashlib
 import json
 import typing
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .._base import InputError, Ranks, build, to_plain
-from .._store import bundled_versions, hub_commits
+from .._base import InputError, Ranks, build, to_plain, warn
+from .._store import bundled_versions, hub_commits, local_model, locate
 from . import _checkpoints
 from ._checkpoints import Change, Record
 from ._config import RunConfig
-from ._history import TRAINING_CONFIG
+from ._history import TRAINING_CONFIG, training_settings
 
 Config = TypeVar("Config", bound=RunConfig)
 
@@ -44,12 +45,41 @@ _OF_THE_EXPORT = ("steps", "export_dtype")
 _PLACES_OF_DATA = ("data.path", "data.root")
 
 _DATA = "the data's fingerprint"
+_INIT = "the hash of init's weights"
 
 
-def sources(data_fingerprint: str) -> dict[str, str]:
-    """Says what the config's data path and hub ids stand for, once the recipe has opened them."""
-    commits = {f"the commit of {hub_id}": commit for hub_id, commit in hub_commits().items()}
-    return {_DATA: data_fingerprint} | commits
+def sources(data_fingerprint: str, init: str | None, ranks: Ranks) -> dict[str, str]:
+    """Says what the config's data path, `init` and hub ids stand for, once the recipe has opened them."""
+    found = {_DATA: data_fingerprint}
+    init_hash, *_ = ranks.gather(_weights_hash(init) if init and ranks.first else None)
+    if init_hash:
+        found[_INIT] = init_hash
+    return found | {f"the commit of {hub_id}": commit for hub_id, commit in hub_commits().items()}
+
+
+def _weights_hash(model: str) -> str | None:
+    """Gives None for a model that is not on this machine, which a resumed run no longer needs."""
+    if not local_model(model):
+        return None
+    try:
+        with locate(model).weights.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    except (InputError, OSError):
+        return None
+
+
+def warn_if_outdated(init: str) -> None:
+    """A run that was extended and then stopped still holds the model that it exported before."""
+    folder = Path(init)
+    checkpoint = _checkpoints.latest(folder.parent) if folder.name == "model" else None
+    if checkpoint is None:
+        return
+    exported = training_settings(init).get("steps")
+    reached = _checkpoints.record_of(checkpoint).step
+    if isinstance(exported, int) and reached > exported:
+        warn(
+            f"{init} is of step {exported}, but its run has gone on to step {reached} and has not finished"
+        )
 
 
 def starting_point(run: Path, ranks: Ranks) -> Path | None:

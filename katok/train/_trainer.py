@@ -3,7 +3,7 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -54,11 +54,13 @@ class Trainer:
         self.recipe.open(fresh=checkpoint is None)
         self.engine = Engine(self.recipe)
 
-        self._sources = _resuming.sources(self.recipe.data_fingerprint)
+        self._sources = _resuming.sources(self.recipe.data_fingerprint, config.init, ranks)
         self._recorded_config = config
         self._changes: tuple[Change, ...] = ()
         if checkpoint:
             self._resume(checkpoint, record)
+        elif config.init and ranks.first:
+            _resuming.warn_if_outdated(config.init)
 
         self._monitor = None
         if ranks.first:
@@ -134,7 +136,14 @@ class Trainer:
             self._recorded_config, changes = _resuming.without_a_step(record, self.config, changes)
         self._changes = (*record.changes, *changes)
 
-        _checkpoints.load(checkpoint, self.engine.state(), self.ranks)
+        try:
+            _checkpoints.load(checkpoint, self.engine.state(), self.ranks)
+        except InputError as error:
+            if len(_checkpoints.complete(self.run)) < 2:
+                raise
+            raise InputError(
+                f"{error}; if it is damaged, remove it to resume from the one before"
+            ) from None
         if self.ranks.first:
             finished = self.step == self.config.steps
             say(f"resuming from step {self.step}{', which is the last' if finished else ''}")
@@ -147,7 +156,7 @@ class Trainer:
         config = self.config
         announce_device(config, self.ranks)
         stale = config.ema_decay**config.steps
-        if not config.ema_warmup and stale > _STALE_SHARE:
+        if self.step == 0 and not config.ema_warmup and stale > _STALE_SHARE:
             warn(
                 f"after {config.steps} steps the EMA, which is exported, is still {stale:.0%} the "
                 "first weights; set ema_warmup=true, or lower ema_decay"
@@ -188,14 +197,18 @@ class Trainer:
         weights = self.engine.averaged_weights()
         if self.ranks.first:
             self.recipe.export(weights, self.run / "model")
-            self._write_config(self.run / "model")
+            faults = self._health.lasting()
+            self._write_config(self.run / "model", faults)
+            for fault in faults:
+                warn(f"the model may be spoiled: {fault}; {_checkpoints.way_back(self.run)}")
         self.ranks.barrier()
 
-    def _write_config(self, folder: Path) -> None:
+    def _write_config(self, folder: Path, faults: Sequence[str] = ()) -> None:
         """The comments say what the config's names stood for, and what it was before each resume."""
         notes = [f"{name} is {value}" for name, value in self._sources.items()]
         for change in self._changes:
             notes.append(f"after step {change.step}, changed {_resuming.in_words(change)}")
+        notes += faults
         config = to_yaml(stored_config(self._recorded_config))
         write_text(folder / TRAINING_CONFIG, config + "".join(f"# {note}\n" for note in notes))
 

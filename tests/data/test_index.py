@@ -10,7 +10,7 @@ import pytest
 
 from katok import KatokWarning
 from katok._base import _progress, progress
-from katok.data import Clip, _indexing, _listing, _stamps, list_clips
+from katok.data import Clip, _index_file, _indexing, _listing, _stamps, list_clips
 from tests.data.support import listed, touch, write_shard
 
 pytestmark = pytest.mark.usefixtures("indexes")
@@ -141,6 +141,26 @@ def test_an_index_that_is_cut_short_is_made_again(data, indexes, builds, kept):
     file.write_bytes(file.read_bytes()[:kept])
     assert listed(data / "videos") == listed(data / "videos") == expected
     assert len(builds) == 2
+
+
+def test_an_index_with_a_changed_byte_is_made_again(data, indexes, builds):
+    expected = listed(data / "paths.csv")
+    (file,) = indexes.iterdir()
+    stored = bytearray(file.read_bytes())
+    stored[-1] ^= 1
+    file.write_bytes(stored)
+    builds.clear()
+    with pytest.raises(ValueError, match="damaged"):
+        _index_file.read_index(file, verify=True)
+    assert listed(data / "paths.csv") == expected
+    assert builds
+
+
+def test_a_shard_that_is_cut_between_members_is_reported(tmp_path):
+    write_shard(tmp_path / "0.tar", {f"{number}.mp4": b"x" for number in range(3)})
+    os.truncate(tmp_path / "0.tar", 2048)
+    with pytest.warns(KatokWarning, match="its end is missing"):
+        assert len(listed(tmp_path / "0.tar")) == 2
 
 
 def test_only_the_last_two_indexes_of_a_set_are_kept(data, indexes):

@@ -57,6 +57,32 @@ def test_a_finished_run_exports_again_and_keeps_its_record(finished, tmp_path):
     assert load_config(str(run / "model/training.yaml")).export_dtype == "float16"
 
 
+def test_a_later_stage_notices_that_its_start_was_redone_or_is_outdated(finished, tmp_path):
+    later = *finished, f"init={tmp_path / 'run/model'}", f"output={tmp_path / 'later'}"
+    train(*later)
+    shutil.move(tmp_path / "run/model", tmp_path / "first")
+    train(*finished, "steps=2")
+    katok("train", *later).refused("the hash of init's weights")
+
+    shutil.rmtree(tmp_path / "run/model")
+    shutil.move(tmp_path / "first", tmp_path / "run/model")
+    outcome = katok("train", *later, f"output={tmp_path / 'third'}")
+    assert "is of step 1, but its run has gone on to step 2" in outcome.err
+
+
+def test_a_run_that_ends_in_a_fault_says_so(finished, tmp_path):
+    command = *finished, f"output={tmp_path / 'wild'}", "steps=3", "optimizer.lr=1e30"
+    for _ in range(2):
+        assert "may be spoiled: the loss was not finite" in katok("train", *command).err
+    assert "# the loss was not finite" in (tmp_path / "wild/model/training.yaml").read_text()
+
+
+def test_a_checkpoint_that_is_cut_short_points_to_the_one_before(finished, tmp_path):
+    train(*finished, "steps=2")
+    next((tmp_path / "run/checkpoints/step-00000002").glob("*.distcp")).write_bytes(b"")
+    katok("train", *finished, "steps=3").refused("cannot load", "remove it")
+
+
 def test_a_resume_lists_and_records_what_changed(finished, tmp_path):
     write_clip(tmp_path / "data/b.mp4", 8)
     said = train(*finished, "steps=2", "loss.sparsity=0.5").err

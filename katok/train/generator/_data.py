@@ -2,14 +2,14 @@
 
 import heapq
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._base import InputError, Ranks
+from ..._base import InputError, Ranks, progress
 from ...data import (
     ClipSampler,
     LatentDataset,
@@ -140,12 +140,14 @@ class VideoLatents:
 
     def measure(self, statistics: Statistics) -> None:
         steps = range(math.ceil(self._config.statistics_clips / self._config.batch))
-        batches = (batch for batch, _ in self._whole_batches(steps))
-        statistics.measure(
-            clip
-            for batch in batches
-            for clip in zip(batch.tokens, batch.labels.tolist(), strict=True)
-        )
+
+        def clips(advance: Callable[[], None]) -> Iterator[tuple[Tokens, int]]:
+            for batch, _ in self._whole_batches(steps):
+                yield from zip(batch.tokens, batch.labels.tolist(), strict=True)
+                advance()
+
+        with progress("statistics", len(steps), show=self._ranks.first) as advance:
+            statistics.measure(clips(advance))
 
     def shares(self, first: int) -> Iterator[Share]:
         for batch, skipped in self._whole_batches(range(first, self._config.steps)):

@@ -52,6 +52,10 @@ def continue_from(init: str, generator: Generator) -> None:
     old = earlier.config
     new = generator.config
     weights = dict(earlier.named_parameters())
+    if old.variant != new.variant:
+        raise InputError(
+            f"{init} does not fit: it is a {old.variant} generator, and this run's is {new.variant}"
+        )
     if old.classes != new.classes:
         warn(f"{init} has {old.classes} classes and the data {new.classes}, so they start anew")
 
