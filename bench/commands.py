@@ -38,7 +38,7 @@ def command_line(job: Job) -> Iterator[Work]:
     model = KATok.from_pretrained("tiny")
     flops = video_flops(model.config, _FRAMES, (side, side))
     kind = "footage" if job.video else "drawn"
-    name = f"katok reconstruct with {model.name}, {_FRAMES} frames of {side}×{side}, {kind}"
+    name = f"katok reconstruct with {model.name}, {_FRAMES} frames of {side}×{side}, {kind}, without start-up"
     yield Work(name, {OURS: lambda: reconstruct}, flops=flops, items=_FRAMES, unit="frames")
     for words in (["--help"], ["reconstruct", "--help"]):
         show = functools.partial(subprocess.check_output, [sys.executable, "-m", "katok", *words])

@@ -122,7 +122,7 @@ def _works(args: Arguments, servers: dict[str, subprocess.Popen], source: Path) 
             is_exact = model.config.architecture == "grid"
             kind = "footage" if args.video else "drawn"
             yield Work(
-                f"katok reconstruct with {model.name}, {frames} frames of {width}×{height}, {kind}",
+                f"katok reconstruct with {model.name}, {frames} frames of {width}×{height}, {kind}, without start-up",
                 contenders,
                 flops=video_flops(model.config, frames, size) if is_exact else 0,
                 items=frames,

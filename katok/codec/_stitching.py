@@ -8,7 +8,7 @@ from torch import Tensor
 
 from katok_kernels.pixels import Canvas, Seams
 
-from ..tokenizer import KATok, Triple, unpatchify
+from ..tokenizer import KATok, Tokens, Triple, unpatchify
 from ..video import squared_error, to_float, to_pixels
 from ._layout import Layout
 from ._passes import Clip, Pass, Window, has_pixel_kernels
@@ -43,7 +43,7 @@ def _stitch_fused(
 ) -> Iterator[Decoded]:
     """Finishes each tile as it comes, so that no whole window is ever held in floats."""
     seams = Seams((layout.height, layout.width), layout.piece, layout.overlap)
-    tiles = []
+    tiles: list[Tokens] = []
     for one in passes:
         assert one.tokens is not None and one.patches is not None
         clip = one.clip

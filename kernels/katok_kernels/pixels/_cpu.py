@@ -46,7 +46,7 @@ def _frame_table(frames: Sequence[Tensor], size: Sequence[int]) -> ctypes.Array:
     shape = (_COLOURS, *size)
     if not all(x.is_cpu and x.dtype == torch.uint8 and x.shape == shape for x in frames):
         raise ValueError(f"frames must be uint8 {shape}, on the CPU")
-    return (_Frame * len(frames))(*((x.data_ptr(), *x.stride()) for x in frames))
+    return (_Frame * len(frames))(*(_Frame(x.data_ptr(), *x.stride()) for x in frames))
 
 
 def _grid(shape: Triple, patch: Triple) -> Triple:
