@@ -52,7 +52,9 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 
     plain = is_plain(x) and is_plain(weight)
     if plain and kernel_is_fast() and not in_forward_mode() and not transformed():
-        return matmul(as_rows(x), weight.T, bias).view(*x.shape[:-1], weight.shape[0])
+        out = matmul(as_rows(x), weight.T, bias)
+        # As with `F.linear`, a matrix's result is no view. FSDP warns of a model that returns one.
+        return out if x.ndim == 2 else out.view(*x.shape[:-1], weight.shape[0])
     if x.dtype == weight.dtype and (dtype == torch.float32 or not plain):
         return F.linear(x, weight, bias)
     with torch.autocast("cpu", enabled=False):
