@@ -34,6 +34,7 @@ except ImportError:  # where release 0.1.0 has it
 RANKS = 8
 _SHARE = 32  # of the paper's batch of 256
 _CALLS = 500
+_SEEDS = 3
 _WIDTH = 8
 _CLIP = (8, 16, 16)
 _TOKENIZER = {
@@ -142,20 +143,23 @@ def counts() -> dict[str, tuple[int, int]]:
 
 def dopri5() -> dict[str, float]:
     """The bundled cascade in bfloat16 against float32, from the same noise and on the same mask."""
+    model = katok.load_generator("tiny-generator-v1")
 
-    def draw(dtype: torch.dtype, **options: Any) -> Any:
-        model = katok.load_generator("tiny-generator-v1", dtype=dtype)
-        return model.draw([0, 1], generator=torch.Generator().manual_seed(0), **options)
+    def draw(seed: int, half: bool, **options: Any) -> Any:
+        with torch.autocast("cpu", torch.bfloat16, enabled=half):
+            return model.draw([seed], generator=torch.Generator().manual_seed(seed), **options)
 
-    with_prior = {dtype: draw(dtype) for dtype in (torch.float32, torch.bfloat16)}
-    full, half = (draw(dtype, mask=with_prior[torch.float32].mask) for dtype in with_prior)
-    full_prior, half_prior = (each.prior_evaluations for each in with_prior.values())
+    content, prior, distances = [], [], []
+    for seed in range(_SEEDS):
+        full = draw(seed, False)
+        prior.append(draw(seed, True).prior_evaluations / full.prior_evaluations)
+        full, half = (draw(seed, half, mask=full.mask) for half in (False, True))
+        content.append(half.evaluations / full.evaluations)
+        distances.append(float((half.latents - full.latents).norm() / full.latents.norm()))
     return {
-        "evaluations of the content network": half.evaluations / full.evaluations,
-        "evaluations of the prior": half_prior / full_prior,
-        "distance of the latents": float(
-            (half.latents - full.latents).norm() / full.latents.norm()
-        ),
+        f"evaluations of the content network, the worst of {_SEEDS} samples": max(content),
+        "the same of the prior": max(prior),
+        "the largest relative distance of the latents": max(distances),
     }
 
 

@@ -51,14 +51,13 @@ def frozen_networks(tmp_path_factory):
 
 
 @pytest.fixture
-def pretend_gpu(monkeypatch):
+def pretend_gpu():
     """One pretend CUDA device for the whole test. Gives the ledger of its launches and waits."""
     from bench import pretend
 
     if torch.cuda.is_available():
         pytest.skip("there is a real GPU")
     pytest.importorskip("triton")
-    monkeypatch.setattr("katok._base._timing._GPU_MATMUL_SIZE", 64)  # a CPU does the arithmetic
     with pretend.pretend_gpu() as ledger:
         yield ledger
 

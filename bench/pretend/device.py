@@ -39,6 +39,9 @@ def pretend_gpu() -> Iterator[Ledger]:
         for owner, attributes in patches:
             stack.enter_context(mock.patch.multiple(owner, **attributes))
         stack.enter_context(_without_the_cuda_library())
+        # The CPU does the arithmetic, and would take hours to measure a GPU's matmul rate.
+        with contextlib.suppress(ImportError, AttributeError):  # release 0.1.0 has no such setting
+            stack.enter_context(mock.patch("katok._base._timing._GPU_MATMUL_SIZE", 64))
         stack.enter_context(rules)
         yield ledger
 

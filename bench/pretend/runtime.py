@@ -63,7 +63,7 @@ def runtime(ledger: Ledger) -> dict[str, Any]:
 
         def replay(self) -> None:
             ledger.launch("graph")
-            with unmasked(), torch.inference_mode():
+            with unmasked(), torch.inference_mode(), torch.autocast("cpu", enabled=False):
                 for step in self.steps:
                     step()
 

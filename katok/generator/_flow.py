@@ -77,7 +77,7 @@ class Flow:
     """The ODE of one batch. It counts the network's evaluations.
 
     Attributes:
-        precision: the dtype that the network's blocks compute in.
+        precision: the coarsest dtype in the network's blocks.
     """
 
     velocity: Velocity

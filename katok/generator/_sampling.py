@@ -65,7 +65,7 @@ def _flow(network: SiT, velocity: Velocity, groups: list[Group], solver: Solver)
     pays = solver.method == "dopri5" or solver.steps >= _FEWEST_STEPS_FOR_A_GRAPH
     if solver.cuda_graph and on_gpu and pays and network.ops.name("cuda") != "reference":
         velocity = Replayed(velocity)  # the reference path waits for the device, which no graph can
-    return Flow(velocity, groups, network.precision())
+    return Flow(velocity, groups, network.coarsest_dtype())
 
 
 def prior_flow(networks: Networks, labels: Tensor, counts: Tensor, solver: Solver) -> Flow:

@@ -179,6 +179,11 @@ class SiT(nn.Module):
         """Gives the dtype that the blocks compute in."""
         return block_linears(self.blocks[0])[0].input_dtype()
 
+    def coarsest_dtype(self) -> torch.dtype:
+        """Gives `precision`, or the weights' dtype where a CPU stores them more coarsely than it computes."""
+        stored = block_linears(self.blocks[0])[0].weight.dtype
+        return min(self.precision(), stored, key=lambda dtype: dtype.itemsize)
+
     def condition(self, given: Condition) -> Tensor:
         """Gives the vector (B, D) from which every block takes its modulation."""
         condition = self.time_embedder(given.time)

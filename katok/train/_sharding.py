@@ -79,7 +79,7 @@ def shard(module: nn.Module, config: RunConfig, mesh: DeviceMesh, *, half: bool)
     fully_shard(module, mesh=mesh, ignored_params=empty)
     # FSDP warns against changing such outputs in place, which no block or loss does.
     warnings.filterwarnings(
-        "ignore", r"FSDP2-wrapped module \(.*FSDP(Autoencoder|\w+Block)\) returned a view"
+        "ignore", r"FSDP2-wrapped module \(.*FSDP(Autoencoder|Generator|\w+Block)\) returned a view"
     )
 
 

@@ -16,6 +16,12 @@ from ._autograd import autograd_kernel, direct_function
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LIBRARY = torch.library.Library("katok", "DEF")
+_NUMBER_TYPES = {
+    "int": (int,),
+    "Optional[int]": (int, type(None)),
+    "float": (float,),
+    "bool": (bool,),
+}
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 _functions: dict[str, Callable[..., Any]] = {}  # each op's body
@@ -62,9 +68,20 @@ def _caller(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
         if "Tensor" in str(argument.type)
     ]
 
+    numbers = [
+        (place, _NUMBER_TYPES[str(argument.type)])
+        for place, argument in enumerate(op._schema.arguments)
+        if str(argument.type) in _NUMBER_TYPES
+    ]
+
     def call(*arguments: Any) -> Any:
         if torch.compiler.is_compiling() or _watched() or arguments[0].is_meta:
             return op(*arguments)
+        for place, types in numbers:
+            if (
+                type(arguments[place]) not in types
+            ):  # the dispatcher converts NumPy's, and an int to a float
+                return op(*arguments)
         wants_gradient = False
         for place in tensor_places:
             x = arguments[place]

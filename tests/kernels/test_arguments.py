@@ -1,5 +1,6 @@
 """Wrong arguments, and the choice of back end."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -124,3 +125,44 @@ def test_a_second_derivative_raises_rather_than_being_wrong():
     )
     with pytest.raises(RuntimeError, match="second derivative"):
         gradient.sum().backward()
+
+
+@pytest.mark.parametrize(
+    ("op", "options"),
+    [
+        (
+            lambda x, **more: K.gate_compact(x[..., 0, :2], x[:, :, 1], **more),
+            {"registers": 1, "count": 18},
+        ),
+        (
+            lambda x, **more: K.rope3d(x, torch.ones(9, 2, 2), norm_weight=x[0, 0, 0], **more),
+            {"interleaved": False, "eps": 1.0},
+        ),
+        (lambda x, **more: K.attention(x, x, x, **more), {"scale": 2.0, "causal": True}),
+        (lambda x, **more: K.adaln(x[:, :, 0], x[:, 0, 0], x[:, 1, 0], **more), {"eps": 1.0}),
+        (
+            lambda x, **more: K.gumbel_gate(
+                *[x[..., 0, :2]] * 3, gumbel=x[..., 1, :2], noise=x[..., 1, :2], **more
+            ),
+            {"tau": 2.0, "registers": 1, "floor": 0.0, "scale_latents": False},
+        ),
+    ],
+)
+def test_numpy_scalars_and_whole_numbers_stand_for_pythons_own(op, options):
+    x = torch.randn(2, 9, 2, 8)
+    expected = op(x, **options)
+    as_numpy = {name: np.asarray(value)[()] for name, value in options.items()}
+    as_whole = {
+        name: int(value) if type(value) is float else value for name, value in options.items()
+    }
+    for others in (as_numpy, as_whole):
+        torch.testing.assert_close(op(x, **others), expected, atol=0, rtol=0)
+
+
+def test_a_numpy_scale_compiles():
+    x = torch.randn(2, 9, 2, 8)
+
+    def attend():
+        return K.attention(x, x, x, scale=1 / np.sqrt(8))
+
+    torch.testing.assert_close(torch.compile(attend, backend="eager", fullgraph=True)(), attend())

@@ -176,6 +176,10 @@ def test_two_fsdp_ranks_give_one_processs_losses_and_gradients(frozen_networks, 
             ),
         ),
         ("ucf101-cascaded", generator_settings(tmp_path, latents / "cache", "precision=bf16")),
+        (
+            "ucf101-cascaded",
+            generator_settings(tmp_path, latents / "cache", "precision=bf16", "sharding=blocks"),
+        ),
     ]
     said = succeed("tests.train.runs", tmp_path / "steps.pt", json.dumps(exact + rounded), ranks=2)
     assert "FSDP2" not in said  # it has nothing to warn of

@@ -179,6 +179,8 @@ def _scaled(q: Tensor, scale: float | Tensor | None) -> tuple[Tensor, float]:
     """q, and the number to scale its scores by. A tensor goes into q, where autograd sees it."""
     if scale is None:
         return q, q.shape[-1] ** -0.5
+    if torch.compiler.is_compiling() and type(scale).__name__ == "ndarray":
+        scale = torch.as_tensor(scale)  # the compiler takes a NumPy scalar for data
     if not isinstance(scale, Tensor):
         return q, scale
     if scale.numel() != 1:
