@@ -5,8 +5,6 @@ import pytest
 from katok.train import _metrics
 from tests.support import katok, small_tokenizer
 
-pytest.register_assert_rewrite("tests.train.runs")
-
 _matmul_rate = functools.cache(_metrics.matmul_rate)
 
 

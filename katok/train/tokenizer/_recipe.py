@@ -130,7 +130,7 @@ class TokenizerRecipe(Recipe[TokenizerRun]):
         elif config.codec_start:
             wire_linear_codec(tokenizer, self._sampler, config.codec_start, config.data.shapes[0])
         else:
-            nn.init.constant_(tokenizer.gate.logvar.bias, config.gate.logvar_start)
+            nn.init.constant_(tokenizer.get_parameter("gate.logvar.bias"), config.gate.logvar_start)
         return tokenizer
 
     def _open_frozen_networks(self) -> None:
