@@ -12,7 +12,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
-pytest.register_assert_rewrite("tests.support", "tests.kernels.support")
+pytest.register_assert_rewrite("tests.support", "tests.kernels.support", "tests.train.runs")
 settings.register_profile(
     "katok",
     derandomize=True,

@@ -98,7 +98,7 @@ def test_a_chip_with_bfloat16_arithmetic_gets_bfloat16_to_multiply(
         if (torch.bfloat16, layer.weight.data_ptr()) in multiplied
     ]
     # The last decoder block multiplies only a part of its latents' matrix.
-    assert len(called) == len(block_linears(model)) - (kind in ("paper", "positions"))
+    assert len(called) == len(block_linears(model))
 
 
 @every_model
@@ -171,3 +171,20 @@ def test_blocks_with_half_weights_compile_whole(kind, chip):
     for block in blocks(model):
         block.compile(fullgraph=True, backend="eager")
     assert_close(run(), expected)
+
+
+@pytest.mark.parametrize("kind", ["paper", "grid", "sit"])
+def test_every_layer_can_be_wrapped_as_an_adapter_would(kind):
+    model, run = build(kind)
+    with torch.no_grad():
+        expected = run()
+    layers = block_linears(model)
+    called = []
+    for name, layer in list(model.named_modules()):
+        if layer in layers:
+            adapter = nn.Sequential(layer)
+            adapter.register_forward_hook(lambda *_: called.append(1))
+            model.set_submodule(name, adapter)
+    with torch.no_grad():
+        assert_close(run(), expected)
+    assert len(called) == len(layers)

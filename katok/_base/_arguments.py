@@ -1,5 +1,6 @@
 """Arguments as people give them: NumPy arrays and scalars, lists, and dtypes by name."""
 
+import math
 import numbers
 from typing import Any
 
@@ -100,11 +101,14 @@ def as_dtype(value: DtypeLike) -> torch.dtype:
 
 
 def warn_if_unscaled(video: Tensor) -> None:
-    """Warns of floats that run from 0 to 255, where [-1, 1] is meant. This waits for the device."""
+    """Warns of NaN, and of floats that run from 0 to 255 where [-1, 1] is meant. This waits for the device."""
     if not video.is_floating_point() or not video.numel() or video.is_meta:
         return
     lowest = float(video.detach().amin())
     highest = float(video.detach().amax())
+    if not math.isfinite(highest - lowest):
+        warn("the video holds NaN or infinity, which spoils all that is made from it")
+        return
     # Resizing rings a little below 0, and a reconstruction overshoots a little above 1.
     if highest > 2 and lowest > -highest / 4:
         warn(

@@ -1,6 +1,6 @@
 """The layers that the models share, the fused ops bound to a back end, and the packed batch."""
 
-from ._fusing import can_fuse
+from ._fusing import can_fuse, is_watched
 from ._layers import (
     MLP,
     Block,
@@ -11,6 +11,7 @@ from ._layers import (
     blocks,
     head_spans,
     init_truncated_normal,
+    input_dtype,
     layer_norm,
     truncated_normal,
 )
@@ -32,6 +33,8 @@ __all__ = [
     "can_fuse",
     "head_spans",
     "init_truncated_normal",
+    "input_dtype",
+    "is_watched",
     "layer_norm",
     "offsets",
     "parameter_count",

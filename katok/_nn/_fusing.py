@@ -12,13 +12,13 @@ _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_
 _GLOBAL_HOOKS = tuple(f"_global{name}" for name in _HOOKS)
 
 
-def _is_watched(layer: nn.Module) -> bool:
+def is_watched(layer: nn.Module) -> bool:
     """Whether someone has hooked, wrapped or replaced the layer, so that it must be called."""
     attributes = vars(layer)
     if "forward" in attributes or any(attributes[name] for name in _HOOKS):
         return True
     # A subclass must say so for itself, since it may compute something else.
-    return not ("fusable" in vars(type(layer)) and layer.fusable)
+    return "fusable" not in vars(type(layer))
 
 
 def can_fuse(
@@ -33,7 +33,9 @@ def can_fuse(
     if not x.is_cpu or not ops.fuses or torch.compiler.is_compiling():
         return False
     _, *layers = module.modules()
-    if any(map(_is_watched, layers)) or any(getattr(modules, name) for name in _GLOBAL_HOOKS):
+    if any(map(is_watched, layers)) or any(getattr(modules, name) for name in _GLOBAL_HOOKS):
+        return False
+    if not all(layer.fusable for layer in layers):
         return False
     inputs = [x, *(other for other in others if other is not None)]
     weights = list(module.parameters())

@@ -67,6 +67,11 @@ class Linear(_OpsLinear):
         return fused_linear(x, self.weight[outputs], bias, **steps)
 
 
+def input_dtype(layer: nn.Module, stream: Tensor) -> torch.dtype:
+    """Gives the dtype to feed a layer in. One that a user has put in our own's place gets the stream's."""
+    return layer.input_dtype() if isinstance(layer, Linear) else stream.dtype
+
+
 class Float32Linear(_OpsLinear):
     """Computes in float32 or wider, under autocast too."""
 

@@ -21,6 +21,7 @@ from .._nn import (
     block_linears,
     can_fuse,
     head_spans,
+    input_dtype,
 )
 from ._config import Size
 
@@ -83,7 +84,7 @@ class SiTBlock(Block):
         if stream.update is None and can_fuse(self, stream.x, condition):
             return Residual(self._fused(stream.x, condition, cu_seqlens, longest))
         ops = self.ops
-        dtype = self.qkv.input_dtype()
+        dtype = input_dtype(self.qkv, stream.x)
         factors = self.modulation(condition).chunk(6, dim=1)
         shift, scale, gate, mlp_shift, mlp_scale, mlp_gate = factors
 
@@ -177,12 +178,12 @@ class SiT(nn.Module):
 
     def precision(self) -> torch.dtype:
         """Gives the dtype that the blocks compute in."""
-        return block_linears(self.blocks[0])[0].input_dtype()
+        return input_dtype(self.blocks[0].get_submodule("modulation"), self.output.weight)
 
     def coarsest_dtype(self) -> torch.dtype:
         """Gives `precision`, or the weights' dtype where a CPU stores them more coarsely than it computes."""
-        stored = block_linears(self.blocks[0])[0].weight.dtype
-        return min(self.precision(), stored, key=lambda dtype: dtype.itemsize)
+        stored = [layer.weight.dtype for layer in block_linears(self.blocks[0])]
+        return min([self.precision(), *stored], key=lambda dtype: dtype.itemsize)
 
     def condition(self, given: Condition) -> Tensor:
         """Gives the vector (B, D) from which every block takes its modulation."""

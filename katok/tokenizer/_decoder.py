@@ -10,7 +10,19 @@ from torch import Tensor, nn
 from katok_kernels import rope3d_table
 from katok_kernels.linear import HeadNorm, norm_of, output
 
-from .._nn import MLP, Block, Linear, Ops, Packing, Residual, can_fuse, head_spans, truncated_normal
+from .._nn import (
+    MLP,
+    Block,
+    Linear,
+    Ops,
+    Packing,
+    Residual,
+    can_fuse,
+    head_spans,
+    input_dtype,
+    is_watched,
+    truncated_normal,
+)
 from ._config import TokenizerConfig, Triple
 from ._positions import positions, slab_phase, with_registers
 
@@ -72,15 +84,19 @@ class Stream(nn.Module):
 
     def norm(self, stream: Residual) -> tuple[Tensor, Tensor]:
         """Gives the stream (..., D) with its update added, and its norm."""
-        return self.ops.add_norm(stream.x, stream.update, self.qkv.input_dtype())
+        return self.ops.add_norm(stream.x, stream.update, input_dtype(self.qkv, stream.x))
 
     def project(self, normed: Tensor) -> Tensor:
         """Gives q, k and v as (..., 3, H, d). A tower that does not update gives only k and v."""
         heads = (-1, *self.head_shape)
         if self.updates:
             return self.qkv(normed).unflatten(-1, heads)
-        key_value_weight = self.qkv.weight[normed.shape[-1] :]
-        return self.ops.linear(normed, key_value_weight).unflatten(-1, heads)
+        width = normed.shape[-1]
+        if type(self.qkv) is not Linear or (
+            not torch.compiler.is_compiling() and is_watched(self.qkv)
+        ):
+            return self.qkv(normed)[..., width:].unflatten(-1, heads)
+        return self.ops.linear(normed, self.qkv.weight[width:]).unflatten(-1, heads)
 
     def rotate(
         self, projected: Tensor, rope: Tensor | None

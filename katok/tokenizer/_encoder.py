@@ -10,7 +10,16 @@ from torch import Tensor, nn
 from katok_kernels import rope3d_table
 from katok_kernels.linear import HeadNorm, fused_linear, norm_of
 
-from .._nn import Block, Float32Linear, Linear, Ops, can_fuse, head_spans, truncated_normal
+from .._nn import (
+    Block,
+    Float32Linear,
+    Linear,
+    Ops,
+    can_fuse,
+    head_spans,
+    input_dtype,
+    truncated_normal,
+)
 from ._config import TokenizerConfig, Triple
 from ._positions import positions, slab_phase, with_registers
 
@@ -39,7 +48,7 @@ class SingleStreamBlock(Block):
         """x (B, L, D)."""
         if can_fuse(self, x, rope):
             return self._fused(x, rope)
-        _, normed = self.ops.add_norm(x, None, self.input.input_dtype())
+        _, normed = self.ops.add_norm(x, None, input_dtype(self.input, x))
         qkv, hidden = self.input(normed).split(self.split, dim=-1)
         q, k, v = qkv.unflatten(-1, (3, self.heads, -1)).unbind(-3)
         q, k = self.ops.rope3d_pair(q, k, rope, self.query_gain, self.key_gain)

@@ -76,8 +76,8 @@ class Replica:
         self._ranks = ranks
         self._slots = _slots_of(module, half)
         copied = [slot for slot in self._slots if slot.working.dtype != slot.master.dtype]
-        self._masters = [slot.master for slot in copied]
-        self._copies = [slot.working for slot in copied]
+        self._masters: list[Tensor] = [slot.master for slot in copied]
+        self._copies: list[Tensor] = [slot.working for slot in copied]
 
         # The backward pass reaches the last parameters first.
         self._buckets = [_Bucket(slots) for slots in _equal_parts(self._slots[::-1])]

@@ -74,7 +74,7 @@ def shard(module: nn.Module, config: RunConfig, mesh: DeviceMesh, *, half: bool)
         size = math.ceil(len(layers) / _GROUPS) if sharding_of(config) == "groups" else 1
         for first in range(0, len(layers), max(1, size)):
             unit = layers[first : first + size]
-            fully_shard(unit if len(unit) > 1 else unit[0], mesh=mesh, mp_policy=policy)  # type: ignore[arg-type]
+            fully_shard(unit if len(unit) > 1 else unit[0], mesh=mesh, mp_policy=policy)
     empty = {parameter for parameter in module.parameters() if not parameter.numel()}
     fully_shard(module, mesh=mesh, ignored_params=empty)
     # FSDP warns against changing such outputs in place, which no block or loss does.

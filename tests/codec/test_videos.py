@@ -176,3 +176,10 @@ def test_a_closed_file_says_so():
         pass
     with pytest.raises(InputError, match="closed"):
         list(file)
+
+
+def test_a_video_with_nan_is_warned_of(tmp_path):
+    video = torch.zeros(3, 8, 32, 32)
+    video[0, 0, 0, 0] = torch.nan
+    with pytest.warns(KatokWarning, match="NaN"):
+        encode_video(video, tmp_path / "clip.katok", model=small_tokenizer())

@@ -70,7 +70,7 @@ def _save(ctx: Any, inputs: tuple, output: tuple) -> None:
 
 
 def _gradients(ctx: Any, d_k: Tensor, d_v: Tensor) -> tuple:
-    return *_split(d_k, d_v, *ctx.saved_tensors, ctx.first_rows, ctx.backend), None, None
+    return *_split(d_k, d_v, ctx.saved_tensors[0], ctx.first_rows, ctx.backend), None, None
 
 
 differentiable("join", _save, _gradients)

@@ -70,7 +70,8 @@ def _save(ctx: Any, inputs: tuple, output: tuple) -> None:
 
 
 def _gradients(ctx: Any, d_q: Tensor, d_k: Tensor) -> tuple:
-    d_q, d_k, d_weights = _backward(d_q, d_k, *ctx.saved_tensors, ctx.eps, ctx.backend)
+    q, k, table, q_weight, k_weight = ctx.saved_tensors
+    d_q, d_k, d_weights = _backward(d_q, d_k, q, k, table, q_weight, k_weight, ctx.eps, ctx.backend)
     return d_q, d_k, None, *d_weights.unbind(), None, None
 
 
