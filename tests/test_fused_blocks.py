@@ -98,7 +98,7 @@ def test_a_chip_with_bfloat16_arithmetic_gets_bfloat16_to_multiply(
         if (torch.bfloat16, layer.weight.data_ptr()) in multiplied
     ]
     # The last decoder block multiplies only a part of its latents' matrix.
-    assert len(called) == len(block_linears(model))
+    assert len(called) == len(block_linears(model)) - (kind in ("paper", "positions"))
 
 
 @every_model
