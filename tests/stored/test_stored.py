@@ -32,7 +32,7 @@ def test_a_token_file_finds_its_bundled_model_by_itself(stored):
 
 
 def test_a_token_file_with_a_smaller_last_tile_gives_what_it_gave():
-    """Version 3 changed no other format, so its folder holds only this."""
+    """The sample in `v3` has tiles of one size, so this one lies beside it."""
     folder = Path(__file__).with_name("tokens-v3")
     with open_tokens(folder / "tokens.katok") as file:
         assert [piece.tokens.mask.shape[3] for piece in file] == [10, 9, 10, 9]
