@@ -35,7 +35,7 @@ RANKS = 8
 _SHARE = 32  # of the paper's batch of 256
 _CALLS = 500
 _SEEDS = 3
-_WIDTH = 8
+_WIDTH = 4  # at 8, a CPU's bfloat16 matmuls are already a fifth of a step
 _CLIP = (8, 16, 16)
 _TOKENIZER = {
     "width": _WIDTH, "heads": 1, "mlp_ratio": 1.0, "latent_channels": 4, "patch": (8, 16, 8),

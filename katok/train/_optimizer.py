@@ -103,7 +103,10 @@ class Optimizer:
     def squared_norm(self) -> Tensor:
         """Gives the squared length of this rank's shards of the gradient."""
         gradients = list(self._local_gradients(self._weights).values())
-        return torch.nn.utils.get_total_norm(gradients).to(self._updates).square()
+        if not gradients:
+            return torch.zeros_like(self._updates)
+        norms = torch.stack(torch._foreach_norm(gradients))
+        return torch.linalg.vector_norm(norms).to(self._updates).square()
 
     def step(self, lr: float, norm: Tensor, skip: Tensor, ema_decay: float) -> None:
         """Takes one step. `norm` is the whole gradient's. Where the scalar `skip` is 1, nothing changes."""

@@ -44,6 +44,7 @@ class _Compiled(NamedTuple):
     configs: Configs  # kept alive, since the key holds their identity
 
 
+_KNOBS = triton.knobs.runtime
 _compiled: dict[tuple, _Compiled] = {}
 
 
@@ -97,7 +98,7 @@ def launch(
 
 def _profiling() -> bool:
     """Whether a profiler such as Proton wants to hear of each launch."""
-    hooks = triton.knobs.runtime.launch_enter_hook
+    hooks = _KNOBS.launch_enter_hook
     return bool(getattr(hooks, "calls", hooks))
 
 

@@ -18,7 +18,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _LIBRARY = torch.library.Library("katok", "DEF")
 _NUMBER_TYPES = {
     "int": (int,),
+    "SymInt": (int,),
     "Optional[int]": (int, type(None)),
+    "Optional[SymInt]": (int, type(None)),
     "float": (float,),
     "bool": (bool,),
 }
@@ -69,9 +71,9 @@ def _caller(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     ]
 
     numbers = [
-        (place, _NUMBER_TYPES[str(argument.type)])
+        (place, _NUMBER_TYPES[str(argument.real_type)])
         for place, argument in enumerate(op._schema.arguments)
-        if str(argument.type) in _NUMBER_TYPES
+        if str(argument.real_type) in _NUMBER_TYPES
     ]
 
     def call(*arguments: Any) -> Any:

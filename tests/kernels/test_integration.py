@@ -165,3 +165,22 @@ assert not katok_kernels.backends()["triton"]
 assert not {"katok", "av"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+@on("cpu-portable")
+@every_op
+def test_a_plain_call_goes_round_the_dispatcher(target, name, monkeypatch):
+    op, inputs = case(name, target)
+    dispatched = []
+    call = torch._ops.OpOverload.__call__
+
+    def spied(overload, *arguments):
+        dispatched.append(overload)
+        return call(overload, *arguments)
+
+    monkeypatch.setattr(torch._ops.OpOverload, "__call__", spied)
+    results(op, inputs)
+    assert not dispatched
+    with torch.profiler.profile():
+        op(*inputs)
+    assert dispatched

@@ -34,12 +34,15 @@ def natural_lse(result: Forward) -> Tensor:
 
 def _problem(*fields: Any) -> Problem:
     """The op's arguments, in the layout that the kernels read. q, k and v may be any views."""
-    small = [x if x is None else x.contiguous() for x in fields[_BIAS:_TENSOR_FIELDS]]
-    return Problem._make((*fields[:_BIAS], *small, *fields[_TENSOR_FIELDS:]))
+    for x in fields[_BIAS:_TENSOR_FIELDS]:
+        if x is not None and not x.is_contiguous():
+            small = map(contiguous, fields[_BIAS:_TENSOR_FIELDS])
+            return Problem._make((*fields[:_BIAS], *small, *fields[_TENSOR_FIELDS:]))
+    return Problem._make(fields)
 
 
 def _check_offsets(p: Problem) -> None:
-    if p.cu_seqlens_q is None or p.cu_seqlens_k is None:
+    if p.cu_seqlens_q is None or p.cu_seqlens_k is None or not p.cu_seqlens_q.is_cpu:
         return
     of_queries = (p.q.shape[0], p.max_seqlen_q)
     of_keys = (p.k.shape[0], p.max_seqlen_k)

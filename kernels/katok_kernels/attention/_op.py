@@ -151,6 +151,17 @@ def varlen_attention(
     return _attend(problem, return_lse, backend)
 
 
+def _are_alike(q: Tensor, k: Tensor, v: Tensor) -> bool:
+    """Whether this is plain self-attention, which one look can check. A compiler would tie the lengths together."""
+    if torch.compiler.is_compiling() or not type(q) is type(k) is type(v):
+        return False
+    return (
+        q.shape == k.shape == v.shape
+        and q.dtype is k.dtype is v.dtype
+        and q.device == k.device == v.device
+    )
+
+
 def _checked(
     q: Tensor, k: Tensor, v: Tensor, key_bias: Tensor | None, keys: tuple[int | str, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -158,11 +169,14 @@ def _checked(
     heads, width = q.shape[-2:]
     if not 0 < width <= MAX_HEAD_DIM:
         raise ValueError(f"q must have a head width from 1 to {MAX_HEAD_DIM}, not {width}")
-    check_tensor("k", k, (*keys, "Hk", width), q)
-    key_heads = k.shape[-2]
-    if key_heads != heads and (not 0 < key_heads < heads or heads % key_heads):
-        raise ValueError(f"k must have a number of heads that divides q's {heads}, not {key_heads}")
-    check_tensor("v", v, k.shape, q)
+    if not _are_alike(q, k, v):
+        check_tensor("k", k, (*keys, "Hk", width), q)
+        key_heads = k.shape[-2]
+        if key_heads != heads and (not 0 < key_heads < heads or heads % key_heads):
+            raise ValueError(
+                f"k must have a number of heads that divides q's {heads}, not {key_heads}"
+            )
+        check_tensor("v", v, k.shape, q)
     if key_bias is not None:
         check_layout("key_bias", key_bias, tuple(k.shape[:-2]), q)
         if not (key_bias.is_floating_point() or key_bias.dtype == torch.bool):
