@@ -35,13 +35,14 @@ RANKS = 8
 _SHARE = 32  # of the paper's batch of 256
 _CALLS = 500
 _SEEDS = 3
-_WIDTH = 4  # at 8, a CPU's bfloat16 matmuls are already a fifth of a step
+_WIDTH = 8
+_GENERATOR_WIDTH = 4  # at 8, a CPU's bfloat16 matmuls are a fifth of a step
 _CLIP = (8, 16, 16)
 _TOKENIZER = {
     "width": _WIDTH, "heads": 1, "mlp_ratio": 1.0, "latent_channels": 4, "patch": (8, 16, 8),
     "decoder_patch": (8, 8, 8), "passes": (_CLIP,), "overlap": (0, 0, 0),
 }  # fmt: skip
-_CONTENT = {"width": _WIDTH, "depth": 28, "heads": 1, "mlp_ratio": 1.0}
+_CONTENT = {"width": _GENERATOR_WIDTH, "depth": 28, "heads": 1, "mlp_ratio": 1.0}
 _PRIOR = _CONTENT | {"depth": 12}
 
 
