@@ -26,6 +26,8 @@ from katok._base import text_table
 from katok.data import Clip, list_clips, prefetched
 from katok.video import Selection, psnr, to_float
 
+END_MARGIN = 8  # frames; torchcodec can raise at the very end of a clip
+
 
 @dataclass(frozen=True)
 class Arguments:
@@ -114,7 +116,7 @@ def last_starts(args: Arguments) -> dict[Clip, int]:
         shorter_side(clip)
         with clip.open() as source:
             if source.count >= args.frames:
-                starts[clip] = source.count - args.frames
+                starts[clip] = max(0, source.count - args.frames - END_MARGIN)
     return starts
 
 
