@@ -12,7 +12,7 @@ from .._base import InputError, check_range
 
 SOLVERS = ("dopri5", "euler", "heun")
 _CLIP = 1e-6
-_HALF_ATOL = {torch.bfloat16: 2e-3, torch.float16: 2.5e-4}
+_HALF_ATOL = {torch.bfloat16: 1e-3, torch.float16: 2.5e-4}
 _HALF_FIRST_STEP = 0.2
 
 # Of x (total, C), at each channel group's time (groups,).
