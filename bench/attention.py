@@ -13,11 +13,10 @@ import tyro
 from torch import Tensor
 
 import katok_kernels as K
-from katok._base._ranks import Ranks
 
 from . import ops, report, results
 from .cpu_peers import Prepared, add_engines, add_prepared
-from .harness import OURS, Entry, Work, compare, exit_if_failed
+from .harness import OURS, Entry, Work, exit_if_failed
 
 _CPU = torch.device("cpu")
 _MOST_SCORES = 1 << 23  # beyond which holding them all is no contender
@@ -107,9 +106,7 @@ def main(args: Arguments) -> None:
     entries: list[Entry] = []
     for work in _works(args.rows or ROWS):
         work.keep_only(args.contenders)
-        found = compare(work, Ranks(_CPU), torch.float32, args.rounds)
-        print(report.table(found), end="\n\n", flush=True)
-        entries += found
+        entries += report.compare_on_the_cpu(work, args.rounds)
     print(report.against_the_best(entries))
     output = args.output or results.FOLDER / f"{'-'.join(['attention', *args.rows])}.json"
     results.save(output, entries, _CPU, torch.float32)

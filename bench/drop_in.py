@@ -13,11 +13,10 @@ from diffusers.models.transformers.transformer_wan import WanRotaryPosEmbed, Wan
 from torch import Tensor, nn
 
 import katok_kernels as K
-from katok._base._ranks import Ranks
 
 from . import plain_ops as plain
 from . import release, report, results
-from .harness import OURS, Entry, Run, Work, compare, exit_if_failed
+from .harness import OURS, Entry, Run, Work, exit_if_failed
 from .ops import both_ways
 
 _CPU = torch.device("cpu")
@@ -161,12 +160,9 @@ def main(args: Arguments) -> None:
     K.register_with_transformers()
     entries: list[Entry] = []
     for work in _works(args):
-        found = compare(work, Ranks(_CPU), torch.float32, 1 if args.small else work.rounds)
-        if release.EARLIER in work.contenders:  # their memory is in other processes
-            for entry in found:
-                entry.peak_bytes = None
-        print(report.table(found), end="\n\n", flush=True)
-        entries += found
+        rounds = 1 if args.small else work.rounds
+        has_release = release.EARLIER in work.contenders
+        entries += report.compare_on_the_cpu(work, rounds, in_other_processes=has_release)
     results.save(args.output, entries, _CPU, torch.float32)
     exit_if_failed(entries)
 

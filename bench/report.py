@@ -4,14 +4,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
 import tyro
 
 from katok._base._files import write_text
+from katok._base._ranks import Ranks
 from katok._base._tables import aligned
 from katok.evaluate import _plots
 
 from . import results
-from .harness import Entry, is_ours
+from .harness import Entry, Work, compare, is_ours
 from .page import relative_times, with_sections
 
 _DOCS = Path(__file__).parents[1] / "docs"
@@ -90,6 +92,16 @@ def best_ratios(entries: Iterable[Entry]) -> list[tuple[str, float]]:
             )
             ratios.append((label, best.seconds / ours.seconds))
     return ratios
+
+
+def compare_on_the_cpu(work: Work, rounds: int, *, in_other_processes: bool = False) -> list[Entry]:
+    """Times the contenders in float32, and prints their table. Memory in other processes cannot be measured."""
+    found = compare(work, Ranks(torch.device("cpu")), torch.float32, rounds)
+    if in_other_processes:
+        for entry in found:
+            entry.peak_bytes = None
+    print(table(found), end="\n\n", flush=True)
+    return found
 
 
 def against_the_best(entries: Iterable[Entry]) -> str:

@@ -22,13 +22,12 @@ import torch.nn.functional as F
 import tyro
 
 from katok import KATok, iter_video
-from katok._base._ranks import Ranks
 from katok.codec import plan
 from katok.tokenizer import TokenizerConfig, tokenizer_flops
 from katok.video import Size, demo_clip, parse_size, video_writer
 
 from . import report, results
-from .harness import OURS, Entry, Run, Work, compare, exit_if_failed
+from .harness import OURS, Entry, Run, Work, exit_if_failed
 from .release import EARLIER
 
 _CPU = torch.device("cpu")
@@ -138,11 +137,7 @@ def main(args: Arguments) -> None:
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
         servers = {name: stack.enter_context(_server(folder)) for name, folder in folders.items()}
         for work in _works(args, servers, Path(scratch) / "input.mp4"):
-            found = compare(work, Ranks(_CPU), torch.float32, args.rounds)
-            for entry in found:
-                entry.peak_bytes = None  # the memory is in other processes
-            print(report.table(found), end="\n\n", flush=True)
-            entries += found
+            entries += report.compare_on_the_cpu(work, args.rounds, in_other_processes=True)
     results.save(args.output, entries, _CPU, torch.float32)
     exit_if_failed(entries)
 

@@ -93,7 +93,7 @@ struct Product {
 
   KATOK_INLINE void activate(float* sums, int64_t row, Range part) const {
     if (activation == Activation::kAbs) {
-      update(sums, part.size, [](Vec x, int64_t, auto) { return (Vec)((IntVec)x & 0x7fffffff); });
+      update(sums, part.size, [](Vec x, int64_t, auto) { return abs(x); });
     } else if (activation == Activation::kGelu) {
       if (before_gelu.data) copy(before_gelu[row] + part.begin, sums, part.size);
       update(sums, part.size, [](Vec x, int64_t, auto) { return Gelu(x).value(); });

@@ -91,7 +91,7 @@ class MLP(nn.Module):
         self.down = Linear(hidden, width, ops)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.ops.fuses and can_fuse(self, x, with_gradient=True):
+        if can_fuse(self, x, with_gradient=True):
             return mlp(x, *self._layers())
         return self.down(self.ops.gelu(self.up(x)))
 

@@ -81,7 +81,7 @@ class SiTBlock(Block):
         self, stream: Residual, condition: Tensor, cu_seqlens: Tensor, longest: int
     ) -> Residual:
         """The stream is (total, D), and the condition (B, D)."""
-        if stream.update is None and self.ops.fuses and can_fuse(self, stream.x, condition):
+        if stream.update is None and can_fuse(self, stream.x, condition):
             return Residual(self._fused(stream.x, condition, cu_seqlens, longest))
         ops = self.ops
         dtype = input_dtype(self.qkv, stream.x)

@@ -9,9 +9,8 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from ._autograd import autograd_kernel, direct_function
+from ._autograd import autograd_kernel, direct_function, in_forward_mode, transformed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,14 +23,13 @@ _NUMBER_TYPES = {
     "float": (float,),
     "bool": (bool,),
 }
-_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 _functions: dict[str, Callable[..., Any]] = {}  # each op's body
 _with_gradients: dict[str, Callable[..., Any]] = {}  # the same, recorded for autograd
 
 _dispatch_modes = torch._C._len_torch_dispatch_stack
 _function_modes = torch._C._is_torch_function_mode_enabled
-_transforms = torch._C._are_functorch_transforms_active
 _profiling = torch._C._autograd._profiler_enabled
 _tracing = torch._C._is_tracing
 
@@ -41,10 +39,10 @@ def _watched() -> bool:
     return bool(
         _dispatch_modes()
         or _function_modes()
-        or _transforms()
+        or transformed()
         or _profiling()
         or _tracing()
-        or forward_ad._current_level >= 0
+        or in_forward_mode()
     )
 
 
@@ -80,16 +78,15 @@ def _caller(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
         if torch.compiler.is_compiling() or _watched() or arguments[0].is_meta:
             return op(*arguments)
         for place, types in numbers:
-            if (
-                type(arguments[place]) not in types
-            ):  # the dispatcher converts NumPy's, and an int to a float
+            # The dispatcher converts NumPy's scalars, and an int to a float.
+            if type(arguments[place]) not in types:
                 return op(*arguments)
         wants_gradient = False
         for place in tensor_places:
             x = arguments[place]
             if x is None:
                 continue
-            if type(x) not in _PLAIN_TYPES or x.is_neg():  # the dispatcher resolves these
+            if type(x) not in PLAIN_TYPES or x.is_neg():  # the dispatcher resolves these
                 return op(*arguments)
             wants_gradient = wants_gradient or x.requires_grad
         if wants_gradient and torch.is_grad_enabled():

@@ -12,11 +12,9 @@ from .._backends import KERNEL_DTYPES
 from .._checks import check_tensor
 from .._chip import lacks_arithmetic
 from .._flops import count_flops
-from .._library import as_rows, constant_when_compiled, custom_op, differentiable
+from .._library import PLAIN_TYPES, as_rows, constant_when_compiled, custom_op, differentiable
 from .._precision import autocast_dtype
 from . import _cpu
-
-_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
 @constant_when_compiled
@@ -30,7 +28,7 @@ def kernel_is_fast() -> bool:
 
 def is_plain(x: Tensor) -> bool:
     """Whether the kernel can read `x`. A subclass, such as a quantised weight, has a `linear` of its own."""
-    return type(x) in _PLAIN_TYPES and x.is_cpu and x.dtype in KERNEL_DTYPES
+    return type(x) in PLAIN_TYPES and x.is_cpu and x.dtype in KERNEL_DTYPES
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
