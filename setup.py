@@ -23,6 +23,7 @@ CXX_FLAGS = [
     "-fvisibility=hidden",
     "-ffp-contract=fast",
     "-fno-math-errno",
+    "-falign-loops=64",  # the tiles' loops then take the fewest lines of the uop cache
 ]
 ISA_FLAGS = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):

@@ -86,6 +86,11 @@ struct Attention {
     return most;
   }
 
+  // Of one head.
+  double scores(int64_t sequence) const {
+    return static_cast<double>(cu_q[sequence + 1] - cu_q[sequence]) * (cu_k[sequence + 1] - cu_k[sequence]);
+  }
+
   // Tokens after the last sequence belong to none, and get zeros.
   void zero_unowned(const Batch& x, int64_t head_count, const Offsets& cu, int64_t total) const {
     for (int64_t token = cu[batch]; token < total; ++token)
@@ -166,19 +171,42 @@ KATOK_INLINE IntVec within(IntVec positions, int64_t first, int64_t last, int64_
   return (positions >= narrow(first)) & (positions <= narrow(last));
 }
 
-// Runs each span on a Worker, which holds one thread's scratch memory. Short spans go out several at a time.
+// Where each task's spans start, and then where the last one's end. Short spans go out several at a time. So does a
+// whole head, which is then packed only once, for as long as enough work remains to keep the other threads busy.
+inline std::vector<int64_t> task_starts(const std::vector<Span>& spans, const Attention& p, int64_t threads) {
+  constexpr int64_t kScoresATask = 4096;
+  const int64_t count = spans.size();
+  const int64_t most_scores = std::max<int64_t>(1, p.longest(p.cu_q) * p.longest(p.cu_k));
+  const int64_t together = std::min(kScoresATask / most_scores, count / (4 * threads));
+
+  double remaining = 0;
+  for (const Span& span : spans) remaining += span.index ? 0 : p.scores(span.sequence);
+  std::vector<int64_t> starts{0};
+  bool whole = false;
+  for (int64_t i = 0; i < count; ++i) {
+    const Span& span = spans[i];
+    if (span.index == 0) {
+      whole = threads * p.scores(span.sequence) < remaining;
+      remaining -= p.scores(span.sequence);
+    }
+    const bool stays = (whole && span.index) || i - starts.back() < together;
+    if (i && !stays) starts.push_back(i);
+  }
+  starts.push_back(count);
+  return starts;
+}
+
+// Runs each span on a Worker, which holds one thread's scratch memory.
 template <class Worker, class... Args>
 void run_spans(const std::vector<Span>& spans, const Attention& p, Args&... args) {
-  constexpr int64_t kScoresATask = 4096;
-  const int64_t count = spans.size(), threads = p.useful_threads();
-  const int64_t scores = std::max<int64_t>(1, p.longest(p.cu_q) * p.longest(p.cu_k));
-  const int64_t together = std::max<int64_t>(1, std::min(kScoresATask / scores, count / (4 * threads)));
-  const int64_t tasks = ceil_div(count, together);
+  const int64_t threads = p.useful_threads();
+  const std::vector<int64_t> starts = task_starts(spans, p, threads);
+  const int64_t tasks = starts.size() - 1;
   std::vector<Worker> workers;
   for (int64_t i = 0; i < team_size(threads, tasks); ++i) workers.emplace_back(p, args...);
   parallel_for(tasks, threads, [&](int64_t task, int thread) {
     [[maybe_unused]] const FlushDenormals flush;
-    for (int64_t i = task * together; i < std::min(count, (task + 1) * together); ++i) workers[thread].run(spans[i]);
+    for (int64_t i = starts[task]; i < starts[task + 1]; ++i) workers[thread].run(spans[i]);
   });
 }
 

@@ -51,17 +51,6 @@ struct Ahead {
   int64_t run_stride, line_stride, share;
 };
 
-// As Tile::multiply_add, which unrolls further than the registers of so large a tile allow. `depth` is even.
-template <int64_t RowStride, int64_t DepthStride>
-KATOK_INLINE void add_products(Tile<kVecs, kHeight>& tile, const float* a, const float* b, int64_t depth) {
-  const float* end = b + depth * kWidth;
-  do {
-    KATOK_UNROLL
-    for (int k = 0; k < 2; ++k, a += DepthStride, b += kWidth)
-      tile.each([&](int row, int column, Vec& sum) { sum += splat(a[row * RowStride]) * load(b + column); });
-  } while (b != end);
-}
-
 class Worker {
  public:
   Worker(const Product& p, float* memory) : p_(p), strips_(memory), panels_(memory + kStrips * kStripFloats) {}
@@ -91,14 +80,13 @@ class Worker {
       return panels + column / kWidth * kWidth * kDepth + k * kWidth + column % kWidth;
     };
     if (!b.transposed) {
-      for (int64_t k = 0; k < round_up(depth.size, 4); ++k) {
-        const int64_t present = k < depth.size ? columns.size : 0;
+      for (int64_t k = 0; k < depth.size; ++k) {
         const T* line = b.line<T>(depth.begin + k) + columns.begin;
-        for_vectors(present, [&](int64_t c, auto extent) {
+        for_vectors(columns.size, [&](int64_t c, auto extent) {
           fetch(line + 4 * b.stride + c);
           store(place(k, c), load(line + c, extent));
         });
-        for (int64_t c = round_up(present, kLanes); c < padded; c += kLanes) store(place(k, c), Vec{});
+        for (int64_t c = round_up(columns.size, kLanes); c < padded; c += kLanes) store(place(k, c), Vec{});
       }
       return;
     }
@@ -121,14 +109,15 @@ class Worker {
   }
 
   void multiply_rows(Range rows, Range columns, Range depth) {
-    const int64_t padded = round_up(depth.size, 4);
     const int64_t share = ceil_div(ceil_div(depth.size, kLine), ceil_div(columns.size, kWidth));
     for (int64_t row = rows.begin, end = row + rows.size; row < end; row += kHeight) {
       const Range strip{row, std::min<int64_t>(kHeight, end - row)};
       for (int64_t i = 0; i < kHeight; ++i) {
-        const int64_t present = i < strip.size ? depth.size : 0;
-        if (present) p_.read_row(strips_ + i * kStripStride, row + i, depth);
-        if (present < padded) fill(strips_ + i * kStripStride + present, padded - present, 0.0f);
+        if (i < strip.size) {
+          p_.read_row(strips_ + i * kStripStride, row + i, depth);
+        } else {
+          fill(strips_ + i * kStripStride, depth.size, 0.0f);
+        }
       }
       const Ahead ahead{p_.a.line<float>(row + kHeight) + depth.begin, p_.a.stride, kLine, share};
       multiply<kStripStride, 1>(strips_, strip, columns, depth, ahead);
@@ -154,16 +143,16 @@ class Worker {
 
   // Lays out rows of a transposed a as strips of (depth, kHeight), padded with zeros.
   void copy_columns(Range rows, Range depth) {
-    for (int64_t k = 0; k < round_up(depth.size, 4); ++k) {
+    for (int64_t k = 0; k < depth.size; ++k) {
       const float* line = p_.a.line<float>(depth.begin + k) + rows.begin;
       float* to = strips_ + k * kHeight;
-      if (k < depth.size && rows.size == kStrips * kHeight) {
+      if (rows.size == kStrips * kHeight) {
         KATOK_UNROLL
         for (int s = 0; s < kStrips; ++s) std::memcpy(to + s * kStripFloats, line + s * kHeight, sizeof(float) * kHeight);
         continue;
       }
       for (int64_t i = 0; i < round_up(rows.size, kHeight); ++i)
-        to[i / kHeight * kStripFloats + i % kHeight] = k < depth.size && i < rows.size ? line[i] : 0.0f;
+        to[i / kHeight * kStripFloats + i % kHeight] = i < rows.size ? line[i] : 0.0f;
     }
   }
 
@@ -173,16 +162,15 @@ class Worker {
     float* out[kHeight];
     for (int i = 0; i < kHeight; ++i) out[i] = p_.out[rows.begin + std::min<int64_t>(i, rows.size - 1)] + columns.begin;
 
-    const int64_t padded = round_up(depth.size, 4);
-    const int64_t stretch = round_up(ceil_div(padded, kHeight), 4);
+    const int64_t stretch = ceil_div(depth.size, kHeight);
     for (int64_t at = 0; at < columns.size; at += kWidth, ahead.first += ahead.share * ahead.line_stride) {
       // The depth goes in stretches, between which a few lines are fetched. Fetching all at once would stall.
       Tile<kVecs, kHeight> tile{};
-      for (int64_t i = 0, k = 0; k < padded; ++i, k += stretch) {
+      for (int64_t i = 0, k = 0; k < depth.size; ++i, k += stretch) {
         for (int c = 0; c < kWidth; c += kLine) fetch(out[i] + at + c);
         for (int64_t line = 0; line < ahead.share; ++line) fetch(ahead.first + i * ahead.run_stride + line * ahead.line_stride);
-        add_products<RowStride, DepthStride>(tile, strip + k * DepthStride, panels_ + at * kDepth + k * kWidth,
-                                             std::min(stretch, padded - k));
+        tile.multiply_add(strip + k * DepthStride, RowStride, DepthStride, panels_ + at * kDepth + k * kWidth, kWidth,
+                          std::min(stretch, depth.size - k));
       }
 
       // The first block adds to the bias, and each later one to what is there.

@@ -67,23 +67,27 @@ struct Tile {
   }
 
   // sums[row][:] += sum over k < depth of a[row * a_row + k * a_step] * b[k * b_step + :].
-  // `depth` is a positive multiple of 4.
+  // `depth` is positive.
   KATOK_INLINE void multiply_add(const float* a, int64_t a_row, int64_t a_step, const float* b, int64_t b_step,
                                  int64_t depth) {
+    const float* end = b + depth * b_step;
+    // With AVX-512 an unrolled loop is slower, since GCC then moves and spills the sums.
+#if KATOK_LANES < 16
+#pragma GCC unroll 2
+#endif
     do {
+      Vec operand[Vecs];
       KATOK_UNROLL
-      for (int k = 0; k < 4; ++k, a += a_step, b += b_step) {
-        Vec operand[Vecs];
+      for (int v = 0; v < Vecs; ++v) operand[v] = load(b + v * kLanes);
+      KATOK_UNROLL
+      for (int row = 0; row < Height; ++row) {
+        const Vec factor = Math::broadcast(a + row * a_row);
         KATOK_UNROLL
-        for (int v = 0; v < Vecs; ++v) operand[v] = load(b + v * kLanes);
-        KATOK_UNROLL
-        for (int row = 0; row < Height; ++row) {
-          const Vec factor = Math::broadcast(a + row * a_row);
-          KATOK_UNROLL
-          for (int v = 0; v < Vecs; ++v) sums[row][v] = Math::multiply_add(sums[row][v], factor, operand[v]);
-        }
+        for (int v = 0; v < Vecs; ++v) sums[row][v] = Math::multiply_add(sums[row][v], factor, operand[v]);
       }
-    } while (depth -= 4);
+      a += a_step;
+      b += b_step;
+    } while (b != end);
   }
 };
 
