@@ -44,7 +44,7 @@ struct Band {
 // Mirrored by `_PROBLEM` in attention/_cpu.py, which has checked every size and offset.
 struct Attention {
   Batch q, k, v, out;
-  float* lse;             // (heads, total_q): log2 of each softmax denominator
+  float* lse;             // (heads, total_q): log2 of each softmax denominator; null if neither is wanted
   float* correction;      // (heads, total_q): see `Forward` in attention/_problem.py
   const float* key_bias;  // (total_k), or null
   RopeTable rope_q, rope_k;
@@ -125,6 +125,7 @@ struct Softmax {
   KATOK_INLINE Vec inverse() const { return denominator == 0.0f ? Vec{} : 1.0f / denominator; }
 
   KATOK_INLINE void record(const Attention& p, int64_t head, int64_t token, First queries) const {
+    if (!p.lse) return;
     const Vec lse = denominator == 0.0f ? Vec{} : shift + log2(denominator);
     const Vec correction = denominator == 0.0f ? Vec{} : exp2(lse - shift) * inverse();
     store(p.lse + head * p.total_q + token, lse, queries);

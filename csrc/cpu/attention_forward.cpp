@@ -392,6 +392,7 @@ KATOK_API int katok_attention_forward(const Attention* problem) {
                                                        : in_pairs && attend_in_panels<BfloatPairs>(p, floors);
     if (!done) attend_in_panels<Floats>(p, floors);
     p.zero_unowned(p.out, p.heads, p.cu_q, p.total_q);
+    if (!p.lse) return;
     const int64_t owned = p.cu_q[p.batch];
     for (float* per_query : {p.lse, p.correction})
       for (int64_t head = 0; head < p.heads; ++head) fill(per_query + head * p.total_q + owned, p.total_q - owned, 0.0f);

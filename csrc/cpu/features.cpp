@@ -24,4 +24,4 @@ KATOK_API int katok_is_amd() {
 KATOK_API int katok_lanes() { return katok::kLanes; }
 
 // Mirrors _INTERFACE in _native.py. Raise both whenever an entry point's arguments change.
-KATOK_API int katok_interface() { return 2; }
+KATOK_API int katok_interface() { return 3; }

@@ -46,12 +46,41 @@ struct Band {
   float* at(int64_t row, int64_t colour) const { return data + (row * kColours + colour) * width; }
 };
 
-KATOK_INLINE float to_float(uint8_t level) { return level / kHalfRange - 1; }
+template <class Level>
+KATOK_INLINE auto to_float(Level level) {
+  return level / kHalfRange - 1;
+}
+
+KATOK_INLINE Vec load_levels(const uint8_t* levels, Whole) {
+#if KATOK_LANES == 16 && defined(__AVX512F__)
+  return _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i*>(levels))));
+#elif KATOK_LANES == 8 && defined(__AVX2__)
+  return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(levels))));
+#else
+  Vec x;
+  for (int lane = 0; lane < kLanes; ++lane) x[lane] = levels[lane];
+  return x;
+#endif
+}
+
+KATOK_INLINE Vec load_levels(const uint8_t* levels, First part) {
+  Vec x{};
+  for (int lane = 0; lane < part.lanes; ++lane) x[lane] = levels[lane];
+  return x;
+}
+
+// A tile's rows are short and far apart, which the hardware prefetcher does not follow.
+constexpr int64_t kRowsAhead = 4;
+
+KATOK_INLINE void fetch_bytes(const void* first, int64_t bytes) {
+  for (int64_t i = 0; i < bytes; i += 64) __builtin_prefetch(static_cast<const char*>(first) + i, 0, 2);
+}
 
 // Reads `count` pixels of row y, from column x, into a row of the band.
 void read_row(const Frame& frame, int64_t y, int64_t x, int64_t count, Band band, int64_t row) {
   const uint8_t* __restrict from = frame.data + y * frame.row_stride + x * frame.column_stride;
   if (frame.colour_stride == 1 && frame.column_stride == kColours) {
+    fetch_bytes(from + kRowsAhead * frame.row_stride, kColours * count);
     float* __restrict red = band.at(row, 0);
     float* __restrict green = band.at(row, 1);
     float* __restrict blue = band.at(row, 2);
@@ -66,7 +95,12 @@ void read_row(const Frame& frame, int64_t y, int64_t x, int64_t count, Band band
   for (int colour = 0; colour < kColours; ++colour) {
     const uint8_t* __restrict plane = from + colour * frame.colour_stride;
     float* __restrict to = band.at(row, colour);
-    for (int64_t i = 0; i < count; ++i) to[i] = to_float(plane[i * frame.column_stride]);
+    if (frame.column_stride != 1) {
+      for (int64_t i = 0; i < count; ++i) to[i] = to_float(plane[i * frame.column_stride]);
+      continue;
+    }
+    fetch_bytes(plane + kRowsAhead * frame.row_stride, count);
+    for_vectors(count, [&](int64_t i, auto part) { store(to + i, to_float(load_levels(plane + i, part)), part); });
   }
 }
 
@@ -75,11 +109,13 @@ template <class Move>
 KATOK_INLINE void for_runs(const PatchTile& tile, int64_t t, int64_t band_number, Band band, Move move) {
   const Extent patch = tile.patch;
   const int64_t area = patch.height * patch.width;
+  const int64_t cell_floats = kColours * patch.frames * area;
   const int64_t first_cell = (t / patch.frames * tile.grid.height + band_number) * tile.grid.width;
   for (int64_t column = 0; column < tile.grid.width; ++column) {
     for (int colour = 0; colour < kColours; ++colour) {
       float* square = tile.patches + (((first_cell + column) * kColours + colour) * patch.frames + t % patch.frames) * area;
       for (int64_t row = 0; row < patch.height; ++row) {
+        __builtin_prefetch(square + cell_floats + row * patch.width, 0, 2);
         move(square + row * patch.width, band.at(row, colour) + column * patch.width, patch.width);
       }
     }
@@ -190,8 +226,16 @@ class Stitcher {
     const auto in_seam = [&](int64_t i) {
       return ((i * kColours + colour) * window_.height + tile_.top + y) * window_.width + tile_.left;
     };
-    if (stitch_.earlier && t < overlap_.frames) fade_in(row, stitch_.earlier + in_seam(t), count, fade(t, overlap_.frames));
-    if (t >= finished_.frames) copy(stitch_.later + in_seam(t - finished_.frames), row, count);
+    if (stitch_.earlier && t < overlap_.frames) {
+      const float* earlier = stitch_.earlier + in_seam(t);
+      fetch_bytes(earlier + kRowsAhead * window_.width, sizeof(float) * count);
+      fade_in(row, earlier, count, fade(t, overlap_.frames));
+    }
+    if (t >= finished_.frames) {
+      float* later = stitch_.later + in_seam(t - finished_.frames);
+      fetch_bytes(later + kRowsAhead * window_.width, sizeof(float) * count);
+      copy(later, row, count);
+    }
   }
 
   // Scores and writes a finished row, which is row y of the frame.
@@ -205,7 +249,10 @@ class Stitcher {
         stitch_.squared_errors[t] += squared_error(band.at(row, colour), band.at(spare, colour), count);
       }
     }
-    if (stitch_.pixels) return write_row(band, row, count, stitch_.pixels + kColours * first);
+    if (stitch_.pixels) {
+      fetch_bytes(stitch_.pixels + kColours * (first + kRowsAhead * window_.width), kColours * count);
+      return write_row(band, row, count, stitch_.pixels + kColours * first);
+    }
     const int64_t plane = finished_.frames * window_.height * window_.width;
     for (int colour = 0; colour < kColours; ++colour) copy(stitch_.video + colour * plane + first, band.at(row, colour), count);
   }

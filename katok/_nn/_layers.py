@@ -61,10 +61,14 @@ class Linear(_OpsLinear):
             x = x.to(self.input_dtype())
         return self.product(x, weight, self.bias)
 
-    def fused(self, x: Tensor | Normed, outputs: slice = slice(None), **steps: Any) -> Tensor:
-        """Gives some of the outputs, with the steps of `fused_linear`. The caller has asked `can_fuse`."""
-        bias = None if self.bias is None else self.bias[outputs]
-        return fused_linear(x, self.weight[outputs], bias, **steps)
+    def fused(self, x: Tensor | Normed, outputs: slice | None = None, **steps: Any) -> Tensor:
+        """Gives all or some of the outputs, with the steps of `fused_linear`. The caller has asked `can_fuse`."""
+        weight = self.weight
+        bias = self.bias
+        if outputs is not None:
+            weight = weight[outputs]
+            bias = None if bias is None else bias[outputs]
+        return fused_linear(x, weight, bias, **steps)
 
 
 def input_dtype(layer: nn.Module, stream: Tensor) -> torch.dtype:

@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from katok_kernels import rope3d_table
 from katok_kernels.linear import HeadNorm, norm_of, output
 
 from .._nn import (
@@ -24,7 +23,7 @@ from .._nn import (
     truncated_normal,
 )
 from ._config import TokenizerConfig, Triple
-from ._positions import positions, slab_phase, with_registers
+from ._positions import paper_rope, slab_phase
 
 
 class _Rows(NamedTuple):
@@ -285,10 +284,10 @@ class Decoder(nn.Module):
         # In the paper every latent sits at position zero, where nothing turns, and learns to carry its own.
         latent_rope = None
         if config.latent_positions:
-            row_positions = with_registers(positions(config, grid, device), config.registers)
-            latent_rope = rope3d_table(row_positions[packing.row], config.head_width)
+            every_row = paper_rope(config, grid, device, registers=config.registers)
+            latent_rope = every_row.index_select(0, packing.row)
         within = grid if config.latent_positions else None
-        query_rope = rope3d_table(positions(config, query_grid, device, within), config.head_width)
+        query_rope = paper_rope(config, query_grid, device, within=within)
 
         # Sorting by sample leaves each sample's latents before its queries.
         query_sample = torch.arange(batch * cells, device=device) // cells

@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
-from katok_kernels import rope3d_table
 from katok_kernels.linear import HeadNorm, fused_linear, norm_of
 
 from .._nn import (
@@ -21,7 +20,7 @@ from .._nn import (
     truncated_normal,
 )
 from ._config import TokenizerConfig, Triple
-from ._positions import positions, slab_phase, with_registers
+from ._positions import paper_rope, slab_phase
 
 
 def patchify(video: Tensor, patch: Triple) -> Tensor:
@@ -94,8 +93,7 @@ class Encoder(nn.Module):
             phase = slab_phase(grid, config.slab_group, patches.device)
             patches = patches + F.embedding(phase, self.slab_embedding)
         rows = torch.cat([self.registers.expand(len(patches), -1, -1), patches], dim=1)
-        row_positions = with_registers(positions(config, grid, patches.device), config.registers)
-        return rows, rope3d_table(row_positions, config.head_width)
+        return rows, paper_rope(config, grid, patches.device, registers=config.registers)
 
     def forward(self, video: Tensor) -> Tensor:
         """(B, C, T, H, W) -> (B, R + N, D), with no final norm."""

@@ -12,7 +12,6 @@ import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
-from katok_kernels import rope3d_table
 from katok_kernels.linear import HeadNorm, norm_of
 
 from .._nn import (
@@ -28,13 +27,10 @@ from .._nn import (
 from ._config import TokenizerConfig, Triple
 from ._encoder import patchify
 from ._outputs import Posterior
-from ._positions import cells, slab_phase, with_registers
+from ._positions import grid_rope, slab_phase
 
 _NORM_EPSILON = 1e-4
 _LEAST_ENERGY = 1e-3
-_REGISTER_GAP = (
-    3  # between the registers' position and the first cell's, so that they are no cell's neighbours
-)
 
 
 def grouped(rows: Tensor, grid: Triple, group: int) -> Tensor:
@@ -130,8 +126,8 @@ class GridEncoder(nn.Module):
         )
         patches = patches + (self.slab_embedding - registers).index_select(1, phase)
 
-        positions = with_registers(cells(grid, patches.device) + _REGISTER_GAP, config.registers)
-        return torch.cat([registers, patches], dim=1), rope3d_table(positions, config.head_width)
+        rope = grid_rope(config.head_width, grid, patches.device, registers=config.registers)
+        return torch.cat([registers, patches], dim=1), rope
 
     def forward(self, video: Tensor) -> Tensor:
         """(B, C, T, H, W) -> (B, R + N, D)."""
@@ -206,7 +202,7 @@ class GridDecoder(nn.Module):
         mean, x = _rows(places, grid, group).split([group, math.prod(grid)], dim=1)
         x = x + self.slab_embedding[phase]
 
-        rope = rope3d_table(cells(grid, latents.device), config.head_width)
+        rope = grid_rope(config.head_width, grid, latents.device)
         for block in self.blocks:
             x = block(x, rope)
         return x + mean.index_select(1, phase)

@@ -1,11 +1,37 @@
 """The rotary position of each row."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from katok_kernels import rope3d_table
+from katok_kernels.linear import is_untraced
+
 from .._base import InputError
 from ._config import TokenizerConfig, Triple
+
+Table = TypeVar("Table", bound=Callable[..., Tensor])
+
+_REMEMBERED = 8  # of each kind: a video has up to four shapes of tile, and a model two grids
+_REGISTER_GAP = (
+    3  # from the registers' position to the first cell's, so that they are no cell's neighbours
+)
+
+
+def _remembered_on_cpus(make: Table) -> Table:
+    """Makes a table once for each shape, if its last argument is the CPU. Callers must not write to it."""
+    remembered = functools.lru_cache(_REMEMBERED)(torch.inference_mode(False)(make))
+
+    @functools.wraps(make)
+    def table(*arguments: Any, **options: Any) -> Tensor:
+        is_lasting = arguments[-1].type == "cpu" and is_untraced()
+        return (remembered if is_lasting else make)(*arguments, **options)
+
+    return cast(Table, table)
 
 
 def cells(grid: Triple, device: torch.device | None = None) -> Tensor:
@@ -41,6 +67,30 @@ def with_registers(x: Tensor, registers: int) -> Tensor:
     return F.pad(x, (0, 0, registers, 0))
 
 
+@_remembered_on_cpus
+def paper_rope(
+    config: TokenizerConfig,
+    grid: Triple,
+    device: torch.device,
+    *,
+    registers: int = 0,
+    within: Triple | None = None,
+) -> Tensor:
+    """(registers + N, pairs, 2): the rotary table of `positions`."""
+    rows = positions(config, grid, device, within)
+    return rope3d_table(with_registers(rows, registers) if registers else rows, config.head_width)
+
+
+@_remembered_on_cpus
+def grid_rope(head_width: int, grid: Triple, device: torch.device, *, registers: int = 0) -> Tensor:
+    """The same for the grid architecture."""
+    rows = cells(grid, device)
+    if registers:
+        rows = with_registers(rows + _REGISTER_GAP, registers)
+    return rope3d_table(rows, head_width)
+
+
+@_remembered_on_cpus
 def slab_phase(grid: Triple, period: int, device: torch.device) -> Tensor:
     """int64 (N,): each cell's place in time within its group of `period` slabs."""
     return cells(grid, device)[:, 0] % period

@@ -22,6 +22,10 @@ _SUPPORTED_MATRICES = (_BT709, 4, 5, _BT601, 7, _BT2020)
 
 _LIMITED = 1
 _FULL = 2
+_COMMON_YUV = ("yuv420p", "yuvj420p", "yuv422p", "yuv444p", "yuv420p10le")
+_FEWEST_PLANAR_ROWS = (
+    32  # fewer can shorten the scaler's filters, and it then rounds in another way
+)
 _SCALING = "bicubic+accurate_rnd+full_chroma_int+bitexact"
 
 
@@ -42,7 +46,7 @@ class Orientation(NamedTuple):
             picture = picture[::-1]
         if self.flip_columns:
             picture = picture[:, ::-1]
-        return np.ascontiguousarray(picture)
+        return np.ascontiguousarray(picture) if any(self) else picture
 
 
 def orientation(frame: av.VideoFrame) -> Orientation:
@@ -111,6 +115,20 @@ def _over_black(picture: Frame, alpha: np.ndarray, size: Size) -> Frame:
     return np.array(Image.fromarray(blended).resize(size[::-1], Image.Resampling.BICUBIC))
 
 
+def _suits_planes(frame: av.VideoFrame, crop: Box) -> bool:
+    """Returns whether the scaler gives the same levels as planes, which takes it under half the time."""
+    return frame.format.name in _COMMON_YUV and crop.height >= _FEWEST_PLANAR_ROWS
+
+
+def _from_planes(frame: av.VideoFrame) -> Frame:
+    """Copies a `gbrp` frame. Its colours stay apart in memory."""
+    green, blue, red = (
+        np.frombuffer(plane, np.uint8).reshape(-1, plane.line_size)[:, : frame.width]
+        for plane in frame.planes
+    )
+    return np.stack([red, green, blue]).transpose(1, 2, 0)
+
+
 class Display:
     """Converts the frames of one stream. Their size and format may change on the way."""
 
@@ -167,7 +185,10 @@ class Display:
             self._graph = self._build(frame, size, deep, alpha)
             self._built_for = (layout, size, deep, alpha)
         self._graph.vpush(frame)
-        return np.asarray(self._graph.vpull().to_ndarray())
+        converted = self._graph.vpull()
+        if converted.format.is_planar:
+            return _from_planes(converted)
+        return np.ascontiguousarray(converted.to_ndarray())
 
     def _build(self, frame: av.VideoFrame, size: Size, deep: bool, alpha: bool) -> av.filter.Graph:
         """Builds filters that crop first and convert as they scale, so a small size is cheap."""
@@ -179,8 +200,10 @@ class Display:
         if alpha:
             size = (centre.height, centre.width)
             output = "rgba64le" if deep else "rgba"
+        elif deep:
+            output = "rgb48le"
         else:
-            output = "rgb48le" if deep else "rgb24"
+            output = "gbrp" if _suits_planes(frame, centre) else "rgb24"
 
         source = (
             f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base=1/1000"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Frame = NDArray[np.uint8]  # (H, W, 3): sRGB, upright, with square pixels
+Frame = NDArray[np.uint8]  # (H, W, 3), of any strides: sRGB, upright, with square pixels
 Size = tuple[int, int]  # (height, width)
 
 DEFAULT_RATE = Fraction(24)

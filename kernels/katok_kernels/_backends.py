@@ -12,6 +12,7 @@ from torch import Tensor
 
 from . import _native, _requirements
 from ._library import constant_when_compiled
+from ._native import CPU_ISA, ENVIRONMENT
 
 COMMON = ("cpu", "triton", "reference")
 OUTSIDE = ("torch", "flash_attn", "xformers")  # attention's back ends in other libraries
@@ -20,10 +21,7 @@ _ALL = (*COMMON, "cuda", *OUTSIDE)
 KERNEL_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
 _TUNED = {"cpu": ("cpu",), "cuda": ("cuda", "triton")}  # for each device, fastest first
 
-# Every op asks for its back end, and `os.environ.get` alone takes longer than the rest of that.
-_ENVIRONMENT = os.environ._data  # type: ignore[attr-defined]
 _INTERPRET = os.environ.encodekey("TRITON_INTERPRET")
-_CPU_ISA = os.environ.encodekey("KATOK_CPU_ISA")
 _ON = os.environ.encodevalue("1")
 
 _chosen: dict[tuple, str] = {}
@@ -53,7 +51,7 @@ def backends(*names: str) -> dict[str, BackendStatus]:
 
 
 def interpreting() -> bool:
-    return _ENVIRONMENT.get(_INTERPRET) == _ON
+    return ENVIRONMENT.get(_INTERPRET) == _ON
 
 
 def _status(name: str) -> BackendStatus:
@@ -140,8 +138,8 @@ def _choose(
     backend: str | None, offered: tuple[str, ...], device: torch.device, dtype: torch.dtype | None
 ) -> str:
     """Decides once for each kind of call, and again if the environment or a gate is changed."""
-    interpret = _ENVIRONMENT.get(_INTERPRET)
-    isa = _ENVIRONMENT.get(_CPU_ISA)
+    interpret = ENVIRONMENT.get(_INTERPRET)
+    isa = ENVIRONMENT.get(CPU_ISA)
     key = (backend, offered, device, dtype, interpret, isa, _status, _mismatch)
     try:
         return _chosen[key]

@@ -4,7 +4,8 @@ A Python op costs tens of microseconds in the dispatcher, which is longer than m
 plain tensors that nothing watches or transforms goes straight to its function.
 """
 
-from collections.abc import Callable
+import enum
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
@@ -46,6 +47,28 @@ def _watched() -> bool:
     )
 
 
+class Route(enum.Enum):
+    """The shortest way that a call may take."""
+
+    DISPATCHER = enum.auto()
+    AUTOGRAD = enum.auto()
+    BARE = enum.auto()
+
+
+def route_of(tensors: Sequence[Any]) -> Route:
+    """The route for a call on these tensors, of which all but the first may be None."""
+    if torch.compiler.is_compiling() or _watched() or tensors[0].is_meta:
+        return Route.DISPATCHER
+    wants_gradient = False
+    for x in tensors:
+        if x is None:
+            continue
+        if type(x) not in PLAIN_TYPES or x.is_neg():  # the dispatcher resolves these
+            return Route.DISPATCHER
+        wants_gradient = wants_gradient or x.requires_grad
+    return Route.AUTOGRAD if wants_gradient and torch.is_grad_enabled() else Route.BARE
+
+
 def custom_op(name: str, *, fake: Callable[..., Any]) -> Callable[[Function], Function]:
     """Like `torch.library.custom_op`, whose first call imports the compiler and so takes seconds."""
 
@@ -75,21 +98,14 @@ def _caller(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     ]
 
     def call(*arguments: Any) -> Any:
-        if torch.compiler.is_compiling() or _watched() or arguments[0].is_meta:
+        route = route_of([arguments[place] for place in tensor_places])
+        if route is Route.DISPATCHER:
             return op(*arguments)
         for place, types in numbers:
             # The dispatcher converts NumPy's scalars, and an int to a float.
             if type(arguments[place]) not in types:
                 return op(*arguments)
-        wants_gradient = False
-        for place in tensor_places:
-            x = arguments[place]
-            if x is None:
-                continue
-            if type(x) not in PLAIN_TYPES or x.is_neg():  # the dispatcher resolves these
-                return op(*arguments)
-            wants_gradient = wants_gradient or x.requires_grad
-        if wants_gradient and torch.is_grad_enabled():
+        if route is Route.AUTOGRAD:
             return _with_gradients.get(name, op)(*arguments)
         return function(*arguments)
 

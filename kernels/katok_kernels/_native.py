@@ -11,9 +11,13 @@ import torch
 from torch import Tensor
 
 ISAS = ("portable", "avx2", "avx512")  # in the order of katok_isa_level()
-_INTERFACE = 2  # katok_interface() in csrc/cpu/features.cpp
+_INTERFACE = 3  # katok_interface() in csrc/cpu/features.cpp
 _HUGE_BYTES = 4 << 20
 _FOLDER = Path(__file__).parent
+
+# Every op asks for its back end, and `os.environ.get` alone takes longer than the rest of that.
+ENVIRONMENT = os.environ._data  # type: ignore[attr-defined]
+CPU_ISA = os.environ.encodekey("KATOK_CPU_ISA")
 
 
 class Heads(ctypes.Structure):
@@ -46,14 +50,20 @@ def rows(x: Tensor) -> Rows:
     return Rows(x.data_ptr(), x.stride(0))
 
 
-def rope_table(table: Tensor | None) -> RopeTable:
+def table_fields(table: Tensor | None) -> tuple[int, int, int]:
+    """The fields of `RopeTable`, for a contiguous table (..., pairs, 2)."""
     if table is None or not table.numel():
-        return RopeTable(None, 1, 0)
-    return RopeTable(table.data_ptr(), table.shape[0], 2 * table.shape[1])
+        return 0, 1, 0
+    width = 2 * table.shape[-2]
+    return table.data_ptr(), table.numel() // width, width
 
 
-def pointer(x: Tensor | None) -> int | None:
-    return None if x is None else x.data_ptr()
+def rope_table(table: Tensor | None) -> RopeTable:
+    return RopeTable(*table_fields(table))
+
+
+def pointer(x: Tensor | None) -> int:
+    return 0 if x is None else x.data_ptr()
 
 
 def unit_stride(x: Tensor) -> Tensor:
@@ -93,7 +103,9 @@ def runnable_isas() -> tuple[str, ...]:
 def isa() -> str:
     """The instruction set in use: KATOK_CPU_ISA, or else the fastest."""
     runnable = runnable_isas()
-    chosen = os.environ.get("KATOK_CPU_ISA") or runnable[-1]
+    if not ENVIRONMENT.get(CPU_ISA):
+        return runnable[-1]
+    chosen = os.environ["KATOK_CPU_ISA"]
     if chosen not in runnable:
         raise OSError(f"KATOK_CPU_ISA={chosen}, but this machine runs only {', '.join(runnable)}")
     return chosen

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _chip
-from .._native import call_with_bytes, isa, output
+from .._native import call_with_bytes, isa, output, pointer, table_fields
 from ._problem import Forward, Problem, per_head_zeros, tokens
 
 _CHANNEL_STEP = 4  # kTileRows in csrc/cpu/tile.h
@@ -30,16 +30,6 @@ def _batch(x: Tensor) -> tuple[int, int, int, int]:
     return x.data_ptr(), strides[-3], strides[-2], gap
 
 
-def _address(x: Tensor | None) -> int:
-    return 0 if x is None else x.data_ptr()
-
-
-def _table(table: Tensor | None) -> tuple[int, int, int]:
-    if table is None or not table.numel():
-        return 0, 1, 0
-    return table.data_ptr(), table.shape[0], 2 * table.shape[1]
-
-
 def _widened(x: Tensor, spare: int) -> Tensor:
     """`x` as the kernels take it: float32, with a whole number of steps of contiguous channels."""
     if spare:
@@ -56,34 +46,42 @@ def _narrowed(x: Tensor, like: Tensor, spare: int) -> Tensor:
 
 
 def _problem(
-    p: Problem, q: Tensor, k: Tensor, v: Tensor, out: Tensor, lse: Tensor, correction: Tensor
+    p: Problem,
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    out: Tensor,
+    lse: Tensor | None,
+    correction: Tensor | None,
 ) -> bytes:
-    heads, total_q = lse.shape
     key_shape = k.shape
     return _PROBLEM.pack(
         *_batch(q), *_batch(k), *_batch(v), *_batch(out),
-        lse.data_ptr(), correction.data_ptr(), _address(p.key_bias),
-        *_table(p.rope_q), *_table(p.rope_k),
-        _address(p.cu_seqlens_q), p.max_seqlen_q, _address(p.cu_seqlens_k), p.max_seqlen_k,
-        p.sequences, heads, key_shape[-2], key_shape[-1], total_q, tokens(k), torch.get_num_threads(),
+        pointer(lse), pointer(correction), pointer(p.key_bias),
+        *table_fields(p.rope_q), *table_fields(p.rope_k),
+        pointer(p.cu_seqlens_q), p.max_seqlen_q, pointer(p.cu_seqlens_k), p.max_seqlen_k,
+        p.sequences, q.shape[-2], key_shape[-2], key_shape[-1], tokens(q), tokens(k), torch.get_num_threads(),
         p.left, p.right,
         p.q.dtype is torch.bfloat16 and _multiplies_bfloat16(),
         p.scale,
     )  # fmt: skip
 
 
-def forward(p: Problem) -> Forward:
-    shape = p.q.shape
-    spare = -shape[-1] % _CHANNEL_STEP
+def attend(p: Problem, lse: Tensor | None = None, correction: Tensor | None = None) -> Tensor:
+    """Gives the output. It fills in the other two parts of `Forward` only if they are given."""
+    spare = -p.q.shape[-1] % _CHANNEL_STEP
     q = _widened(p.q, spare)
     k = _widened(p.k, spare)
     v = _widened(p.v, spare)
     out = output(q, q.shape)
-    total_q = tokens(q)
-    lse = q.new_empty(shape[-2], total_q)
-    correction = q.new_empty(shape[-2], total_q)
     call_with_bytes("attention_forward", _problem(p, q, k, v, out, lse, correction))
-    return Forward(_narrowed(out, p.q, spare), lse, correction)
+    return _narrowed(out, p.q, spare)
+
+
+def forward(p: Problem) -> Forward:
+    lse = p.q.new_empty(p.q.shape[-2], tokens(p.q), dtype=torch.float32)
+    correction = lse.new_empty(*lse.shape)
+    return Forward(attend(p, lse, correction), lse, correction)
 
 
 def backward(
@@ -99,7 +97,7 @@ def backward(
     d_q, d_k, d_v = (output(x, x.shape) for x in (q, k, v))
     d_bias = None if p.key_bias is None else per_head_zeros(k)
     gradients = _GRADIENTS.pack(
-        *_batch(d_out), *_batch(d_q), *_batch(d_k), *_batch(d_v), _address(d_lse), _address(d_bias)
+        *_batch(d_out), *_batch(d_q), *_batch(d_k), *_batch(d_v), pointer(d_lse), pointer(d_bias)
     )
     call_with_bytes("attention_backward", _problem(p, q, k, v, out, lse, correction), gradients)
     d_q, d_k, d_v = (_narrowed(x, p.q, spare) for x in (d_q, d_k, d_v))

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._backends import implementation
 from .._checks import check_offset_values
 from .._flops import count_flops
-from .._library import backward_op, contiguous, custom_op, differentiable
+from .._library import Route, backward_op, contiguous, custom_op, differentiable, route_of
 from ._problem import BIAS_KNEE, Forward, Problem, per_head_zeros, tokens
 
 _TENSOR_FIELDS = 8  # Problem starts with its tensors
@@ -19,6 +19,15 @@ _LN2 = math.log(2)
 
 def attend(problem: Problem, backend: str) -> Forward:
     return Forward._make(_forward(*problem, backend))
+
+
+def output_alone(problem: Problem, backend: str) -> Tensor:
+    """`attend(...).out`. Where nothing will ask for the lse, the C++ kernel keeps none."""
+    if backend != "cpu" or route_of(problem[:_TENSOR_FIELDS]) is not Route.BARE:
+        return attend(problem, backend).out
+    problem = _problem(*problem)
+    _check_offsets(problem)
+    return implementation("attention", backend).attend(problem)
 
 
 def natural_lse(result: Forward) -> Tensor:

@@ -259,12 +259,11 @@ def _attend(
         p = p._replace(q=q, k=k, rope_q=rope_q, rope_k=rope_k)
 
     on_amx = automatic and backend == "cpu" and not return_lse and _amx.is_better(p)
-    if (
-        backend in ("cpu", "triton") and not on_amx
-    ):  # their op checks the offsets, in compiled graphs too
-        result = _fused.attend(p, backend)
+    # Our own kernels' op checks the offsets, in compiled graphs too.
+    if backend in ("cpu", "triton") and not on_amx:
         if not return_lse:
-            return result.out
+            return _fused.output_alone(p, backend)
+        result = _fused.attend(p, backend)
         lse = _fused.natural_lse(result).unflatten(1, p.q.shape[:-2])
         return result.out, lse.movedim(0, -2).contiguous()
 

@@ -2,7 +2,7 @@
 
 from .._chip import lacks_arithmetic
 from .._native import output
-from ._fused import HeadNorm, Normed, PerSample, fused_linear, norm_of, takes
+from ._fused import HeadNorm, Normed, PerSample, fused_linear, is_untraced, norm_of, takes
 from ._mlp import fused_mlp, mlp
 from ._op import linear
 
@@ -12,6 +12,7 @@ __all__ = [
     "PerSample",
     "fused_linear",
     "fused_mlp",
+    "is_untraced",
     "lacks_arithmetic",
     "linear",
     "mlp",

@@ -3,8 +3,9 @@
 It is not an op of the dispatcher, so a caller first asks `takes`, and otherwise runs the steps one by one.
 """
 
+import math
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -13,19 +14,19 @@ from .._autograd import in_forward_mode, transformed
 from .._checks import check_tensor
 from .._chip import lacks_arithmetic
 from .._library import as_rows
-from .._native import rope_table
 from . import _cpu, _op
 
 
-def takes(inputs: Iterable[Tensor], weights: Iterable[Tensor]) -> bool:
-    """Whether these would be multiplied in float32 by the kernel, with no compiler, tracer or counter to see it."""
-    if (
-        torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._is_tracing()
-    ):
+def is_untraced() -> bool:
+    """Whether no compiler, tracer, counter or transform follows the ops that run now."""
+    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack():
         return False
-    if transformed() or in_forward_mode() or torch.is_autocast_enabled("cpu"):
+    return not (torch._C._is_tracing() or transformed() or in_forward_mode())
+
+
+def takes(inputs: Iterable[Tensor], weights: Iterable[Tensor]) -> bool:
+    """Whether these would be multiplied in float32 by the kernel, with nothing to follow the ops."""
+    if not is_untraced() or torch.is_autocast_enabled("cpu"):
         return False
     return (
         _op.kernel_is_fast()
@@ -82,7 +83,7 @@ def norm_of(
     """Gives the layer norm of float32 x (..., K), or its RMS norm if it is not `centred`."""
     _check("x", x, x.shape)
     x = x.contiguous()
-    return Normed(x, _cpu.moments(as_rows(x), eps, centred), modulation)
+    return Normed(x, _cpu.moments(x, eps, centred), modulation)
 
 
 def fused_linear(
@@ -110,28 +111,32 @@ def fused_linear(
     check_tensor("weight", weight, ("N", source.shape[-1]), source)
     if bias is not None:
         check_tensor("bias", bias, weight.shape[:1], source)
-    shape = (*source.shape[:-1], weight.shape[0])
-    a = as_rows(source)
+    columns = weight.shape[0]
+    shape = (*source.shape[:-1], columns)
+    count = source.shape[:-1].numel()
 
-    steps = _Steps(a.shape[0])
-    steps.fields["activation"] = _cpu.ACTIVATIONS[activation]
+    steps = _cpu.Steps(activation=activation)
     if isinstance(x, Normed):
-        steps.norm(x)
+        steps = steps._replace(moments=x.moments)
+        if x.modulation is not None:
+            shift, scale = (_indexed("modulation", each, source.shape) for each in x.modulation)
+            steps = steps._replace(shift=shift, scale=scale)
     if factor is not None:
-        steps.fields["factor"] = steps.indexed("factor", factor, shape)
+        steps = steps._replace(factor=_indexed("factor", factor, shape))
     if residual is not None:
-        steps.fields["residual"] = steps.indexed("residual", residual, shape).rows
+        _check("residual", residual, shape)
+        steps = steps._replace(residual=_cpu.in_rows(residual))
     if heads is not None:
-        steps.head_norm(heads, weight.shape[0])
+        gain, rope = _head_tensors(heads, count, columns)
+        steps = steps._replace(head_gain=gain, rope=rope, head_eps=heads.eps)
 
-    if out is None:
-        return _cpu.multiply(a, weight.T, bias, **steps.fields).view(shape)
-    _check("out", out, (a.shape[0] if places is None else "rows", weight.shape[0]))
-    if not out.is_contiguous():
-        raise ValueError("out must be contiguous")
-    if places is not None:
-        places = steps.index("places", places, out.shape[0])
-    return _cpu.multiply(a, weight.T, bias, out, places, **steps.fields)
+    if out is not None:
+        _check("out", out, (count if places is None else "rows", columns))
+        if not out.is_contiguous():
+            raise ValueError("out must be contiguous")
+        if places is not None:
+            steps = steps._replace(places=_index("places", places, count, len(out)))
+    return _cpu.project(source, weight, bias, out, steps)
 
 
 def _check(name: str, x: Tensor, shape: tuple[int | str, ...]) -> None:
@@ -140,57 +145,37 @@ def _check(name: str, x: Tensor, shape: tuple[int | str, ...]) -> None:
         raise ValueError(f"{name} must be on the CPU, not {x.device}")
 
 
-class _Steps:
-    """Checks each step's tensors, points the kernel's fields to them, and keeps them alive."""
+def _index(name: str, index: Tensor, count: int, limit: int) -> Tensor:
+    check_tensor(name, index, (count,), dtype=torch.int64)
+    if count:
+        least, most = map(int, index.aminmax())
+        if least < 0 or most >= limit:
+            raise ValueError(f"{name} must lie in [0, {limit}), not [{least}, {most}]")
+    return index.contiguous()
 
-    def __init__(self, count: int) -> None:
-        self.fields: dict[str, Any] = {}
-        self._count = count  # of the rows
-        self._alive: list[Tensor] = []
 
-    def _kept(self, x: Tensor) -> Tensor:
-        self._alive.append(x)
-        return x
+def _indexed(name: str, x: Tensor | PerSample, shape: tuple[int, ...]) -> _cpu.Indexed:
+    if isinstance(x, Tensor):
+        _check(name, x, shape)
+        return _cpu.in_rows(x), None
+    _check(name, x.values, ("B", shape[-1]))
+    sample = _index("sample", x.sample, math.prod(shape[:-1]), len(x.values))
+    return _cpu.in_rows(x.values), sample
 
-    def index(self, name: str, index: Tensor, limit: int) -> Tensor:
-        check_tensor(name, index, (self._count,), dtype=torch.int64)
-        if self._count:
-            least, most = map(int, index.aminmax())
-            if least < 0 or most >= limit:
-                raise ValueError(f"{name} must lie in [0, {limit}), not [{least}, {most}]")
-        return self._kept(index.contiguous())
 
-    def indexed(self, name: str, x: Tensor | PerSample, shape: tuple[int, ...]) -> Any:
-        if isinstance(x, Tensor):
-            _check(name, x, shape)
-            return _cpu.indexed(self._kept(as_rows(x)))
-        _check(name, x.values, ("B", shape[-1]))
-        sample = self.index("sample", x.sample, x.values.shape[0])
-        return _cpu.indexed(self._kept(as_rows(x.values)), sample)
-
-    def norm(self, x: Normed) -> None:
-        self.fields["moments"] = x.moments.data_ptr()
-        if x.modulation is not None:
-            for name, values in zip(("shift", "scale"), x.modulation, strict=True):
-                self.fields[name] = self.indexed(name, values, x.x.shape)
-
-    def head_norm(self, heads: HeadNorm, columns: int) -> None:
-        check_tensor("gain", heads.gain, ("D",))
-        width = heads.gain.shape[0]
-        if not 0 < width <= _cpu.WIDEST_HEAD or columns % width:
-            raise ValueError(
-                f"gain must be at most {_cpu.WIDEST_HEAD} wide and divide {columns}, not {width}"
-            )
-        table = None
-        if heads.rope is not None:
-            table = self._kept(heads.rope.flatten(0, -3).float().contiguous())
-            if table.shape[1:].numel() > width or self._count % max(1, table.shape[0]):
-                raise ValueError(
-                    f"rope {tuple(table.shape)} does not fit {self._count} rows of heads {width} wide"
-                )
-        self.fields |= {
-            "head_gain": self._kept(heads.gain.float().contiguous()).data_ptr(),
-            "head_width": width,
-            "rope": rope_table(table),
-            "head_eps": heads.eps,
-        }
+def _head_tensors(heads: HeadNorm, count: int, columns: int) -> tuple[Tensor, Tensor | None]:
+    """Gives the gain and the table, checked against a result of this many rows and columns."""
+    gain, rope, _ = heads
+    check_tensor("gain", gain, ("D",))
+    width = gain.shape[0]
+    if not 0 < width <= _cpu.WIDEST_HEAD or columns % width:
+        raise ValueError(
+            f"gain must be at most {_cpu.WIDEST_HEAD} wide and divide {columns}, not {width}"
+        )
+    if rope is None:
+        return _cpu.in_floats(gain), None
+    if rope.shape[-2:].numel() > width or count % max(1, rope.shape[:-2].numel()):
+        raise ValueError(
+            f"rope {tuple(rope.shape)} does not fit {count} rows of heads {width} wide"
+        )
+    return _cpu.in_floats(gain), _cpu.in_floats(rope)

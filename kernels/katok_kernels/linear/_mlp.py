@@ -13,8 +13,8 @@ from torch.autograd.function import once_differentiable
 
 from .._checks import check_tensor
 from .._library import as_rows
-from .._native import output, rows
-from ._cpu import ACTIVATIONS, multiply
+from .._native import output
+from ._cpu import Steps, project
 from ._fused import Normed, PerSample, fused_linear
 
 _CACHED_VALUES = 3 << 20
@@ -34,6 +34,9 @@ def _parts(x: Tensor, hidden_width: int, buffers: int) -> Iterator[tuple[slice, 
 
 def fused_mlp(x: Normed, up: Layer, down: Layer, gate: PerSample | None = None) -> Tensor:
     """Gives the stream that `x` is the norm of, plus `gate * down(gelu(up(x)))`. It has no gradient."""
+    if x.moments.shape[0] * up[0].shape[0] <= _CACHED_VALUES:
+        hidden = fused_linear(x, *up, activation="gelu")
+        return fused_linear(hidden, *down, factor=gate, residual=x.x)
     stream = as_rows(x.x)
     out = output(stream, stream.shape)
     for span, (hidden,) in _parts(stream, up[0].shape[0], 1):
@@ -62,15 +65,9 @@ class _MLP(torch.autograd.Function):
         before_gelu = output(x, (x.shape[0], up.shape[0]))
         out = output(x, (x.shape[0], down.shape[0]))
         for span, (hidden,) in _parts(x, up.shape[0], 1):
-            multiply(
-                x[span],
-                up.T,
-                up_bias,
-                hidden,
-                activation=ACTIVATIONS["gelu"],
-                before_gelu=rows(before_gelu[span]),
-            )
-            multiply(hidden, down.T, down_bias, out[span])
+            steps = Steps(activation="gelu", before_gelu=before_gelu[span])
+            project(x[span], up, up_bias, hidden, steps)
+            project(hidden, down, down_bias, out[span])
         ctx.save_for_backward(x, before_gelu, up, down)
         return out
 
@@ -89,19 +86,16 @@ class _MLP(torch.autograd.Function):
 
         for span, (hidden, d_before) in _parts(x, up.shape[0], 2):
             # One pass takes the gradient through GELU, and computes GELU's output again.
-            multiply(
-                d_out[span],
-                down,
-                out=d_before,
-                activation=ACTIVATIONS["gelu_backward"],
-                before_gelu=rows(before_gelu[span]),
-                after_gelu=rows(hidden),
+            steps = Steps(
+                activation="gelu_backward", before_gelu=before_gelu[span], after_gelu=hidden
             )
+            project(d_out[span], down.T, None, d_before, steps)
             d_up_bias += d_before.sum(0)
+            summing = Steps(accumulates=span.start > 0)
             if d_x is not None:
-                multiply(d_before, up, out=d_x[span])
+                project(d_before, up.T, None, d_x[span])
             if d_up is not None:
-                multiply(d_before.T, x[span], out=d_up, accumulates=span.start > 0)
+                project(d_before.T, x[span].T, None, d_up, summing)
             if d_down is not None:
-                multiply(d_out[span].T, hidden, out=d_down, accumulates=span.start > 0)
+                project(d_out[span].T, hidden.T, None, d_down, summing)
         return d_x, d_up, d_up_bias, d_down, d_out.sum(0)

@@ -73,7 +73,7 @@ def matmul(a: Tensor, b: Tensor, bias: Tensor | None) -> Tensor:
     if not a.shape[1]:
         out = a.new_zeros(a.shape[0], b.shape[1])
         return out if bias is None else out.copy_(bias)
-    return _cpu.multiply(a, b, bias).to(a.dtype)
+    return _cpu.project(a, b.T, bias).to(a.dtype)
 
 
 def _save(ctx: Any, inputs: tuple, output: Tensor) -> None:
