@@ -60,7 +60,7 @@ class Buffer {
   float* data_;
 };
 
-// Softmax tails underflow, and denormal arithmetic is a hundred times slower on many chips.
+// The tails of softmax and GELU underflow, and denormal arithmetic is a hundred times slower on many chips.
 class FlushDenormals {
 #if defined(__SSE2__)
   const unsigned saved_ = _mm_getcsr();
