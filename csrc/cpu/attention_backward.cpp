@@ -21,6 +21,7 @@ namespace {
 constexpr int64_t kKeySpan = 576;
 constexpr int64_t kKeyGroup = kLanes == 16 ? 64 : 96;  // the depth of one product for dQ
 constexpr int64_t kQueryBlock = 72;
+constexpr int kWidestVecs = kLanes == 16 ? 5 : kTileVecs;  // of a tile of dQ, so that one holds a head of 72 or 80
 static_assert(kKeySpan % kKeyGroup == 0 && kKeyGroup % kTileCols == 0 && kQueryBlock % kTileRows == 0);
 
 using Turns = std::vector<std::atomic<int64_t>>;  // for each query head, the span that adds to dQ next
@@ -237,8 +238,8 @@ class Backward {
   void add_to_queries(int64_t query, int64_t count, int64_t key, int64_t depth) {
     for (int64_t channel = 0; channel < padded_dim_;) {
       const int64_t left = (padded_dim_ - channel) / kLanes;
-      const int64_t width = ceil_div(left, ceil_div(left, kTileVecs));
-      with_vecs(width, [&](auto vecs) { add_to_channels<vecs.value>(query, count, key, depth, channel); });
+      const int64_t width = ceil_div(left, ceil_div(left, kWidestVecs));
+      with_vecs<kWidestVecs>(width, [&](auto vecs) { add_to_channels<vecs.value>(query, count, key, depth, channel); });
       channel += width * kLanes;
     }
   }
@@ -249,7 +250,8 @@ class Backward {
     const int64_t stride = padded_dim_;
     const float *d_scores = d_scores_, *keys = key_rows_ + key * stride + channel;
     float* d_queries = d_queries_ + query * stride + channel;
-    for_tile_rows(count, [&](int64_t i, auto height) __attribute__((always_inline)) {
+    constexpr int kTallest = Vecs > kTileVecs ? kTileRows : kTallRows;
+    for_tile_rows<kTallest>(count, [&](int64_t i, auto height) __attribute__((always_inline)) {
       Tile<Vecs, height.value> tile;
       tile.read(d_queries + i * stride, stride);
       tile.multiply_add(d_scores + i * kKeyGroup, kKeyGroup, 1, keys, stride, depth);

@@ -19,16 +19,16 @@ template <int N>
 using Constant = std::integral_constant<int, N>;
 
 // Calls body(first row, height) for tiles that cover `rows`, a multiple of kTileRows. The height is a Constant.
-template <class Body>
+template <int Tallest = kTallRows, class Body>
 KATOK_INLINE void for_tile_rows(int64_t rows, Body body) {
   int64_t row = 0;
-  if constexpr (kTallRows != kTileRows) {
-    for (const int64_t tall = rows - rows % (2 * kTallRows); row < tall; row += kTallRows) body(row, Constant<kTallRows>{});
+  if constexpr (Tallest != kTileRows) {
+    for (const int64_t tall = rows - rows % (2 * Tallest); row < tall; row += Tallest) body(row, Constant<Tallest>{});
   }
   for (; row < rows; row += kTileRows) body(row, Constant<kTileRows>{});
 }
 
-// Calls body(vecs), with a count from 1 to kTileVecs as a Constant.
+// Calls body(vecs), with a count from 1 to Most as a Constant.
 template <int Most = kTileVecs, class Body>
 KATOK_INLINE void with_vecs(int64_t vecs, Body body) {
   if constexpr (Most > 1) {
