@@ -21,6 +21,7 @@ namespace {
 constexpr int64_t kKeySpan = 576;
 constexpr int64_t kKeyGroup = kLanes == 16 ? 64 : 96;  // the depth of one product for dQ
 constexpr int64_t kQueryBlock = 72;
+constexpr int64_t kQuerySpanBytes = 256 << 10;  // of Q, dOut and dQ, which stay in L2 while all the keys pass them
 constexpr int kWidestVecs = kLanes == 16 ? 5 : kTileVecs;  // of a tile of dQ, so that one holds a head of 72 or 80
 static_assert(kKeySpan % kKeyGroup == 0 && kKeyGroup % kTileCols == 0 && kQueryBlock % kTileRows == 0);
 
@@ -42,6 +43,7 @@ class Backward {
         dim_(p.head_dim),
         padded_dim_(round_up(dim_, kLanes)),
         stride_(spread(dim_)),
+        query_span_(round_up(kQuerySpanBytes / (3 * sizeof(float) * stride_), kQueryBlock)),
         queries_(capacity * stride_),
         d_outputs_(capacity * stride_),
         lse_(capacity),
@@ -66,19 +68,22 @@ class Backward {
     for (int64_t head = span.head * p_.group_size(); head < (span.head + 1) * p_.group_size(); ++head) {
       pack_queries(span.sequence, head, seeing);
       fill(d_queries_ + seeing.begin * padded_dim_, (seeing.end - seeing.begin) * padded_dim_, 0.0f);
-      for (int64_t key = 0; key < padded; key += kKeyGroup) run_group(key, std::min(kKeyGroup, padded - key));
+      for (int64_t query = seeing.begin; query < seeing.end; query += query_span_)
+        for (int64_t key = 0; key < padded; key += kKeyGroup)
+          run_group(key, std::min(kKeyGroup, padded - key), {query, query + query_span_});
       write_queries(span, head, seeing);
     }
     write_keys(span);
   }
 
  private:
-  // The `width` packed keys from `key` on, against every query that sees one of them.
-  void run_group(int64_t key, int64_t width) {
+  // The `width` packed keys from `key` on, against those of the queries that see one of them.
+  void run_group(int64_t key, int64_t width, const Queries& queries) {
     const int64_t end = std::min(key + width, key_count_);
     const Queries seeing = queries_that_see(key, end);
-    for (int64_t query = seeing.begin; query < seeing.end; query += kQueryBlock) {
-      const int64_t count = std::min(kQueryBlock, seeing.end - query);
+    const int64_t after = std::min(seeing.end, queries.end);
+    for (int64_t query = std::max(seeing.begin, queries.begin); query < after; query += kQueryBlock) {
+      const int64_t count = std::min(kQueryBlock, after - query);
       const bool whole =
           query + count - 1 + band_.lowest <= positions_[key] && positions_[end - 1] <= query + band_.highest;
       for (int64_t at = 0; at < width; at += kTileCols) {
@@ -309,7 +314,7 @@ class Backward {
   const AttentionGradients& g_;
   const std::vector<float>& floors_;
   Turns& turns_;
-  const int64_t dim_, padded_dim_, stride_;
+  const int64_t dim_, padded_dim_, stride_, query_span_;
   Buffer queries_, d_outputs_, lse_, delta_, d_queries_;
   Panels keys_, values_, d_keys_, d_values_;
   Buffer key_rows_, bias_, d_bias_, weights_, d_scores_, discarded_;
