@@ -255,7 +255,7 @@ class Backward {
     const int64_t stride = padded_dim_;
     const float *d_scores = d_scores_, *keys = key_rows_ + key * stride + channel;
     float* d_queries = d_queries_ + query * stride + channel;
-    constexpr int kTallest = Vecs > kTileVecs ? kTileRows : kTallRows;
+    constexpr int kTallest = Vecs > kTileVecs ? kTileRows : kLanes == 16 && Vecs < kTileVecs ? 8 : kTallRows;  // 24 sums at most
     for_tile_rows<kTallest>(count, [&](int64_t i, auto height) __attribute__((always_inline)) {
       Tile<Vecs, height.value> tile;
       tile.read(d_queries + i * stride, stride);

@@ -1,6 +1,7 @@
 // The register-blocked matrix product under every matmul.
 #pragma once
 
+#include <numeric>
 #include <type_traits>
 
 #include "vec.h"
@@ -23,7 +24,8 @@ template <int Tallest = kTallRows, class Body>
 KATOK_INLINE void for_tile_rows(int64_t rows, Body body) {
   int64_t row = 0;
   if constexpr (Tallest != kTileRows) {
-    for (const int64_t tall = rows - rows % (2 * Tallest); row < tall; row += Tallest) body(row, Constant<Tallest>{});
+    const int64_t tall = rows - rows % std::lcm(Tallest, kTileRows);
+    for (; row < tall; row += Tallest) body(row, Constant<Tallest>{});
   }
   for (; row < rows; row += kTileRows) body(row, Constant<kTileRows>{});
 }
