@@ -26,6 +26,8 @@ settings.load_profile("katok")
 
 def pytest_collection_modifyitems(config, items):
     """Leaves out the tests that need a GPU where there is none, so that a skip means something."""
+    # The longest go first, or one worker would be left with them while the others idle.
+    items.sort(key=lambda item: not item.get_closest_marker("longest"))
     if torch.cuda.is_available():
         return
     config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("gpu")])

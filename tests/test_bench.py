@@ -315,6 +315,7 @@ def test_the_node_command_goes_on_after_a_step_fails(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_node_command_runs_at_its_small_setting(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "bench.node", "--small", "--output", tmp_path],

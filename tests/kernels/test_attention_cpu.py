@@ -1,5 +1,7 @@
 """The paths that the C++ attention takes by shape, by the size of the scores, and by the processor."""
 
+import functools
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -141,3 +143,35 @@ def test_with_amx_the_automatic_choice_hands_half_precision_inference_to_pytorch
         target.ran.clear()
         call()
         target.assert_ran("attention_forward")
+
+
+@on(*CPU_BUILDS, slow=CPU_BUILDS[:-1])
+@pytest.mark.parametrize("width", [72, 128])
+@pytest.mark.parametrize("window", [(-1, -1), (250, 30)], ids=["whole", "window"])
+def test_gradients_over_several_spans_of_queries_agree_with_the_reference(target, width, window):
+    q = torch.randn(1, 450, 2, width)
+    k, v = torch.randn(2, 1, 470, 1, width)
+    assert_agrees(target, with_options(window_size=window), [q, k, v])
+    target.assert_ran("attention_backward")
+
+
+@every_build
+@pytest.mark.parametrize("queries", [1, 40])
+def test_a_call_that_keeps_no_lse_gives_the_same_bits(target, queries):
+    q = torch.randn(2, queries, 3, 22)
+    k, v = torch.randn(2, 2, 50, 3, 22)
+    with_lse, _ = attention(q, k, v, return_lse=True, backend="cpu")
+    assert torch.equal(attention(q, k, v, backend="cpu"), with_lse)
+    assert target.ran.count("katok_attention_forward") == 2
+
+
+def test_heads_that_a_thread_takes_whole_give_the_bits_of_those_that_threads_share(request):
+    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
+    cu = offsets([700, 3, 600])
+    inputs = list(torch.randn(3, 1303, 2, 8))
+    found = []
+    for threads in (1, 2, 8):
+        torch.set_num_threads(threads)
+        found.append(results(lambda *x: varlen_attention(*x, cu, cu, 700, 700), inputs))
+    assert all(map(torch.equal, found[0], found[1]))
+    assert all(map(torch.equal, found[0], found[2]))

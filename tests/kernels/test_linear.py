@@ -1,3 +1,5 @@
+import platform
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -5,6 +7,8 @@ import torch.nn.functional as F
 from katok_kernels import _native
 from katok_kernels.linear._op import linear, matmul
 from tests.kernels.support import CPU_BUILDS, assert_agrees, low_precision_on, on, results, strided
+
+FLUSHES = platform.machine() == "x86_64"
 
 every_build = on(*CPU_BUILDS)
 one_build = on("cpu-portable")
@@ -84,10 +88,13 @@ def test_half_precision_is_computed_in_float32(target, dtype, fast_matmul, chip)
     assert_agrees(target, op, inputs)
     target.assert_ran("matmul")
 
-    # Every number of the dtype is read exactly, in both layouts of a weight.
+    # Every number of the dtype is read exactly, in both layouts of a weight, unless it is flushed.
     numbers = torch.arange(-(2**15), 2**15).short().view(dtype)[:, None]
+    expected = numbers[:, 0].float()
+    if FLUSHES:
+        expected[expected.abs() < torch.finfo(torch.float32).smallest_normal] = 0
     torch.testing.assert_close(
-        linear(torch.ones(1), numbers), numbers[:, 0].float(), rtol=0, atol=0, equal_nan=True
+        linear(torch.ones(1), numbers), expected, rtol=0, atol=0, equal_nan=True
     )
     weight = inputs[1]
     for layout in (weight, weight.T.contiguous().T):
@@ -152,3 +159,14 @@ def test_the_kernel_is_chosen_with_avx2_or_better(target):
 def test_a_wrong_shape_is_refused_by_name(name, shapes):
     with pytest.raises(ValueError, match=f"^{name} must"):
         matmul(*map(torch.randn, shapes))
+
+
+@every_build
+@pytest.mark.skipif(not FLUSHES, reason="only x86 flushes denormals")
+def test_denormal_products_are_flushed_and_the_callers_own_are_not(target, fast_matmul):
+    """The far tail of a GELU gives such products, and they took most of `tiny-v1`'s time in its MLPs."""
+    x = torch.full((7, 1), 1e-37)
+    weight = torch.tensor([[1e-3], [1.0]])
+    assert torch.equal(linear(x, weight), torch.cat([0 * x, x], dim=1))
+    assert (x * 1e-3).all()
+    target.assert_ran("matmul")

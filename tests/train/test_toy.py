@@ -26,6 +26,7 @@ def test_the_toy_differs_from_the_papers_model_only_in_size():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_decoder_learns_the_gate_drops_the_blanks_and_lambda_moves_the_count(tmp_path):
     config = load_config("toy-paper")
     weights = (0, config.loss.sparsity, 1)
