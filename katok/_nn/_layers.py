@@ -63,8 +63,8 @@ class Linear(_OpsLinear):
 
     def fused(self, x: Tensor | Normed, outputs: slice | None = None, **steps: Any) -> Tensor:
         """Gives all or some of the outputs, with the steps of `fused_linear`. The caller has asked `can_fuse`."""
-        weight = self.weight
-        bias = self.bias
+        weight: Tensor = self.weight
+        bias: Tensor | None = self.bias
         if outputs is not None:
             weight = weight[outputs]
             bias = None if bias is None else bias[outputs]

@@ -123,10 +123,9 @@ def _suits_planes(frame: av.VideoFrame, crop: Box) -> bool:
 def _from_planes(frame: av.VideoFrame) -> Frame:
     """Copies a `gbrp` frame. Its colours stay apart in memory."""
     green, blue, red = (
-        np.frombuffer(plane, np.uint8).reshape(-1, plane.line_size)[:, : frame.width]
-        for plane in frame.planes
+        np.asarray(plane, np.uint8).reshape(-1, plane.line_size) for plane in frame.planes
     )
-    return np.stack([red, green, blue]).transpose(1, 2, 0)
+    return np.stack([rows[:, : frame.width] for rows in (red, green, blue)]).transpose(1, 2, 0)
 
 
 class Display:
