@@ -242,3 +242,11 @@ def test_the_grid_architectures_matmuls_are_counted():
 def test_a_wrong_call_names_the_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call(small_tokenizer())
+
+
+@pytest.mark.parametrize("changes", [{}, GRID], ids=["paper", "grid"])
+def test_vmap_takes_clips(changes):
+    model = small_tokenizer(**changes)
+    clips = torch.rand(2, 1, 3, 8, 16, 16)
+    found = torch.vmap(lambda clip: model.posterior(clip).mu)(clips)
+    torch.testing.assert_close(found[:, 0], model.posterior(clips[:, 0]).mu, rtol=1e-4, atol=1e-4)
