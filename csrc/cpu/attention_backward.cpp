@@ -25,6 +25,12 @@ constexpr int64_t kQuerySpanBytes = 256 << 10;  // of Q, dOut and dQ, which stay
 constexpr int kWidestVecs = kLanes == 16 ? 5 : kTileVecs;  // of a tile of dQ, so that one holds a head of 72 or 80
 static_assert(kKeySpan % kKeyGroup == 0 && kKeyGroup % kTileCols == 0 && kQueryBlock % kTileRows == 0);
 
+// As many rows as the registers hold sums for.
+constexpr int tallest_tile(int vecs) {
+  if (vecs > kTileVecs) return kTileRows;
+  return kLanes == 16 && vecs < kTileVecs ? 2 * kTileRows : kTallRows;
+}
+
 using Turns = std::vector<std::atomic<int64_t>>;  // for each query head, the span that adds to dQ next
 
 // Queries [begin, end), counted from the start of their sequence. Both are multiples of kTileRows.
@@ -255,8 +261,7 @@ class Backward {
     const int64_t stride = padded_dim_;
     const float *d_scores = d_scores_, *keys = key_rows_ + key * stride + channel;
     float* d_queries = d_queries_ + query * stride + channel;
-    constexpr int kTallest = Vecs > kTileVecs ? kTileRows : kLanes == 16 && Vecs < kTileVecs ? 8 : kTallRows;  // 24 sums at most
-    for_tile_rows<kTallest>(count, [&](int64_t i, auto height) __attribute__((always_inline)) {
+    for_tile_rows<tallest_tile(Vecs)>(count, [&](int64_t i, auto height) __attribute__((always_inline)) {
       Tile<Vecs, height.value> tile;
       tile.read(d_queries + i * stride, stride);
       tile.multiply_add(d_scores + i * kKeyGroup, kKeyGroup, 1, keys, stride, depth);

@@ -17,9 +17,8 @@ from ._config import TokenizerConfig, Triple
 Table = TypeVar("Table", bound=Callable[..., Tensor])
 
 _REMEMBERED = 8  # of each kind: a video has up to four shapes of tile, and a model two grids
-_REGISTER_GAP = (
-    3  # from the registers' position to the first cell's, so that they are no cell's neighbours
-)
+# Between the registers' position and the first cell's, so that they are no cell's neighbours.
+_REGISTER_GAP = 3
 
 
 def _remembered_on_cpus(make: Table) -> Table:
