@@ -102,8 +102,6 @@ def as_dtype(value: DtypeLike) -> torch.dtype:
 
 def warn_if_unscaled(video: Tensor) -> None:
     """Warns of NaN, and of floats that run from 0 to 255 where [-1, 1] is meant. This waits for the device."""
-    if torch._C._are_functorch_transforms_active():  # under vmap, values cannot be read
-        return
     if not video.is_floating_point() or not video.numel() or video.is_meta:
         return
     lowest = float(video.detach().amin())

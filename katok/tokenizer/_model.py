@@ -9,6 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from katok_kernels.linear import is_untraced
+
 from .._base import (
     ArrayLike,
     DtypeLike,
@@ -127,9 +129,8 @@ class KATok(Networks):
                 f"the clip's (frames, height, width) {tuple(video.shape[2:])} must be multiples of "
                 f"{self.config.patch}; katok.encode_video takes any size and length"
             )
-        if (
-            video.is_cpu and not torch.compiler.is_compiling()
-        ):  # a training step on a GPU must not wait
+        # A training step on a GPU must not wait, and under vmap or a compiler values cannot be read.
+        if video.is_cpu and is_untraced():
             warn_if_unscaled(video)
         return encode_rows(self, video.to(self.device))
 
