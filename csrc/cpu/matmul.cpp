@@ -25,7 +25,7 @@ constexpr int64_t kStripStride = kDepth + kLine;
 constexpr int64_t kStripFloats = kHeight * kStripStride;  // a strip is the rows of a that one tile needs
 constexpr int64_t kStrips = 3 * kLine / kHeight;          // that are copied at once from a transposed a
 constexpr int64_t kWorkerFloats = kStrips * kStripFloats + kDepth * kColumns;
-static_assert(kHeight <= kLanes && kColumns % kWidth == 0 && kDepth % kLanes == 0 && kWorkerFloats % kLine == 0);
+static_assert(kColumns % kWidth == 0 && kDepth % kLanes == 0 && kWorkerFloats % kLine == 0);
 
 // Memory for the workers, which each calling thread keeps. On huge pages, a block spreads evenly over the cache.
 float* scratch(int64_t workers) {
@@ -158,6 +158,7 @@ class Worker {
 
   template <int64_t RowStride, int64_t DepthStride>
   __attribute__((noinline)) void multiply(const float* strip, Range rows, Range columns, Range depth, Ahead ahead) {
+    [[maybe_unused]] const FlushDenormals flush;
     const bool resumes = depth.begin || p_.accumulates;
     float* out[kHeight];
     for (int i = 0; i < kHeight; ++i) out[i] = p_.out[rows.begin + std::min<int64_t>(i, rows.size - 1)] + columns.begin;
@@ -221,7 +222,6 @@ KATOK_API int katok_matmul(const Product* product) {
   return guarded([&] {
     float* memory = scratch(team_size(p.threads, tasks));
     parallel_for(tasks, p.threads, [&](int64_t task, int thread) {
-      [[maybe_unused]] const FlushDenormals flush;
       const int64_t row = task / across * height;
       const int64_t column = task % across * width;
       Worker worker(p, memory + thread * kWorkerFloats);

@@ -72,14 +72,17 @@ struct Product {
     });
   }
 
-  // Turns finished sums into results. The columns hold whole heads, and a strip has at most kLanes rows.
+  // Turns finished sums into results. The columns hold whole heads.
   void finish(Range strip, Range part) const {
     const int64_t end = strip.begin + strip.size;
-    if (activation != Activation::kNone)
+    if (activation != Activation::kNone) {
+      [[maybe_unused]] const FlushDenormals flush;
       for (int64_t row = strip.begin; row < end; ++row) activate(out[row] + part.begin, row, part);
+    }
     if (factor || residual.data)
       for (int64_t row = strip.begin; row < end; ++row) combine(out[row] + part.begin, row, part);
-    if (head_gain) turn_heads(strip, part);
+    if (head_gain)
+      for (int64_t row = strip.begin; row < end; ++row) turn_heads(out[row] + part.begin, row, part.size);
   }
 
  private:
@@ -114,21 +117,12 @@ struct Product {
     });
   }
 
-  // All rows are measured before any is turned, so that none waits for its square root.
-  KATOK_INLINE void turn_heads(Range strip, Range part) const {
-    const float* angles[kLanes];
-    for (int64_t i = 0; i < strip.size; ++i) angles[i] = rope.at(strip.begin + i);
-    for (int64_t column = part.begin; column < part.begin + part.size; column += head_width) {
-      float inverse_rms[kLanes];
-      for (int64_t i = 0; i < strip.size; ++i) {
-        float* head = out[strip.begin + i] + column;
-        inverse_rms[i] = 1.0f / std::sqrt(dot(head, head, head_width) / head_width + head_eps);
-        update(head, head_width, [&](Vec x, int64_t c, auto extent) { return x * load(head_gain + c, extent); });
-      }
-      for (int64_t i = 0; i < strip.size; ++i) {
-        float* head = out[strip.begin + i] + column;
-        rotate<Turn::kForward>(head, head, head_width, angles[i], rope.width, inverse_rms[i]);
-      }
+  KATOK_INLINE void turn_heads(float* sums, int64_t row, int64_t size) const {
+    const float* angles = rope.at(row);
+    for (float* head = sums; head < sums + size; head += head_width) {
+      const float inverse_rms = 1.0f / std::sqrt(dot(head, head, head_width) / head_width + head_eps);
+      update(head, head_width, [&](Vec x, int64_t c, auto extent) { return x * load(head_gain + c, extent); });
+      rotate<Turn::kForward>(head, head, head_width, angles, rope.width, inverse_rms);
     }
   }
 };
