@@ -23,9 +23,8 @@ _SUPPORTED_MATRICES = (_BT709, 4, 5, _BT601, 7, _BT2020)
 _LIMITED = 1
 _FULL = 2
 _COMMON_YUV = ("yuv420p", "yuvj420p", "yuv422p", "yuv444p", "yuv420p10le")
-_FEWEST_PLANAR_ROWS = (
-    32  # fewer can shorten the scaler's filters, and it then rounds in another way
-)
+# Fewer can shorten the scaler's filters, and it then rounds in another way.
+_FEWEST_PLANAR_ROWS = 32
 _SCALING = "bicubic+accurate_rnd+full_chroma_int+bitexact"
 
 

@@ -125,9 +125,8 @@ def _node(options, program, kill, log, environment):
 
 def _run(module, *arguments):
     sys.argv[1:] = arguments
-    torch.set_num_threads(
-        1
-    )  # remakes the pool that a fork drops, or autograd's threads race for it
+    # This remakes the pool that a fork drops. Otherwise autograd's threads race to make it.
+    torch.set_num_threads(1)
     try:
         runpy.run_module(module, run_name="__main__", alter_sys=True)
     except SystemExit as end:  # torchrun wants a forked rank to return
